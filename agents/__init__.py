@@ -1,0 +1,1 @@
+"""Learned schedulers: the network, imitation, reinforcement learning and the shipped weights."""

@@ -1,0 +1,1 @@
+"""The paper's schedulers, simple heuristics and the optimum, each as a policy and as a function of arrays."""

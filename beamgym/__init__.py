@@ -1,0 +1,38 @@
+"""Joint user scheduling and beam selection for massive MIMO, as Gymnasium environments."""
+
+from importlib import import_module
+from typing import Any
+
+from beamgym.registration import register_environments
+
+__version__ = "0.1.0"
+
+# Public names load on first use, so that importing the package costs no more than registering it.
+_HOMES = {
+    "BeamSchedEnv": "beamgym.env",
+    "BeamSchedVectorEnv": "beamgym.vector",
+    "Config": "beamgym.config",
+    "InputError": "beamgym.errors",
+    "Schedule": "beamgym.schedule",
+    "View": "beamgym.policies.view",
+    "evaluate": "beamgym.evaluation",
+    "load_channels": "beamgym.channels.files",
+    "make_policy": "beamgym.policies.registry",
+    "policy_names": "beamgym.policies.registry",
+    "register_policy": "beamgym.policies.registry",
+    "rzf_rates": "beamgym.precoding",
+}
+__all__ = list(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'beamgym' has no attribute {name!r}")
+    return getattr(import_module(_HOMES[name]), name)
+
+
+def __dir__() -> list[str]:
+    return sorted([*globals(), *_HOMES])
+
+
+register_environments()

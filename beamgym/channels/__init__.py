@@ -1,0 +1,1 @@
+"""Channel models: where a drop's statistical CSI comes from."""

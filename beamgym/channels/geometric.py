@@ -1,0 +1,98 @@
+"""The geometric channel, ``h_n = sqrt(γ_n M / L) Σ_l β_l a(θ_l)``, with uniform or clustered users."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from beamgym.arrays import direction_cosines, steering_vectors
+from beamgym.channels.model import Drop
+from beamgym.config import Config
+
+DISTANCE_RANGE_M = (30.0, 200.0)
+REFERENCE_DISTANCE_M = 100.0
+SCATTERED_AMPLITUDE = 0.1
+ELEVATION_RANGE = math.radians(30)
+HOT_SPOT_RANGE = math.radians(60)
+LIGHT_SPEED = 299_792_458.0
+
+
+@dataclass(frozen=True)
+class Geometry:
+    """Where the users are, and how their paths leave the array. Points are complex, x + jy."""
+
+    location: np.ndarray  # (users,)
+    velocity: np.ndarray  # (users,)
+    azimuth_offset: np.ndarray  # (users, paths), from the direction of the user
+    elevation: np.ndarray  # (users, paths)
+    amplitude: np.ndarray  # (paths,)
+
+
+class GeometricDrop(Drop):
+    """Users who move in straight lines, and whose paths turn with them."""
+
+    def __init__(self, config: Config, geometry: Geometry) -> None:
+        self._config, self._geometry = config, geometry
+        location = geometry.location
+        azimuth = np.angle(location)[:, None] + geometry.azimuth_offset
+        vectors = steering_vectors(config.array_shape, *direction_cosines(azimuth, geometry.elevation))
+        scale = geometry.amplitude * math.sqrt(config.num_antennas / config.paths)
+        if config.pathloss:
+            scale = scale * REFERENCE_DISTANCE_M / np.abs(location).clip(*DISTANCE_RANGE_M)[:, None]
+        vectors *= scale[..., None]
+        super().__init__(vectors.transpose(0, 2, 1), location.view(np.float64).reshape(-1, 2))
+
+    def moved(self, seconds: float) -> Drop:
+        location = self._geometry.location + seconds * self._geometry.velocity
+        return GeometricDrop(self._config, replace(self._geometry, location=location))
+
+
+@dataclass(frozen=True)
+class GeometricChannel:
+    """Draws the scenario that ``config`` names."""
+
+    config: Config
+
+    @property
+    def rank(self) -> int:
+        return self.config.paths
+
+    @property
+    def reference_gain(self) -> float:
+        """Free-space gain at the reference distance, which the path-loss exponent of 2 continues."""
+        return (LIGHT_SPEED / (4 * math.pi * REFERENCE_DISTANCE_M * self.config.carrier_ghz * 1e9)) ** 2
+
+    def draw(self, rng: np.random.Generator) -> Drop:
+        place = _clustered_users if self.config.scenario == "clustered" else _uniform_users
+        return GeometricDrop(self.config, place(self.config, rng))
+
+
+def _uniform_users(config: Config, rng: np.random.Generator) -> Geometry:
+    """The paper's scenario: a line of sight and weak paths, each at an independent uniform angle."""
+    azimuth = rng.uniform(-math.pi / 2, math.pi / 2, (config.users, config.paths))
+    location = rng.uniform(*DISTANCE_RANGE_M, config.users) * np.exp(1j * azimuth[:, 0])
+    amplitude = np.full(config.paths, SCATTERED_AMPLITUDE)
+    amplitude[0] = 1.0
+    elevation = _elevations(config, rng, azimuth.shape)
+    return Geometry(location, _velocities(config, rng), azimuth - azimuth[:, :1], elevation, amplitude)
+
+
+def _clustered_users(config: Config, rng: np.random.Generator) -> Geometry:
+    """Users in discs around hot spots, each with equally strong paths spread about its own direction."""
+    bearing = rng.uniform(-HOT_SPOT_RANGE, HOT_SPOT_RANGE, config.clusters)
+    centre = rng.uniform(*DISTANCE_RANGE_M, config.clusters) * np.exp(1j * bearing)
+    spot = rng.integers(config.clusters, size=config.users)
+    radius = config.cluster_radius_m * np.sqrt(rng.random(config.users))
+    location = centre[spot] + radius * np.exp(2j * math.pi * rng.random(config.users))
+    spread = rng.normal(0.0, math.radians(config.angular_spread_deg), (2, config.users, config.paths))
+    elevation = _elevations(config, rng, (config.clusters, 1))[spot] + spread[1] * (config.array_shape[0] > 1)
+    return Geometry(location, _velocities(config, rng), spread[0], elevation, np.ones(config.paths))
+
+
+def _elevations(config: Config, rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
+    """Zero for a linear array, whose users lie in its plane."""
+    return rng.uniform(-ELEVATION_RANGE, ELEVATION_RANGE, shape) * (config.array_shape[0] > 1)
+
+
+def _velocities(config: Config, rng: np.random.Generator) -> np.ndarray:
+    return config.speed_mps * np.exp(2j * math.pi * rng.random(config.users))

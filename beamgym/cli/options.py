@@ -1,0 +1,47 @@
+"""The ``--env`` and ``--set`` options that several commands share."""
+
+import argparse
+import ast
+import re
+from typing import Any
+
+from beamgym.errors import InputError
+
+_WORDS = {"true": True, "false": False, "none": None, "null": None}
+
+
+def add_env_options(parser: argparse.ArgumentParser) -> None:
+    """Add ``--env`` and ``--set``. ``parse_settings(arguments.set)`` gives the keywords."""
+    parser.add_argument("--env", default="BeamSched-v0", help="environment id (default: %(default)s)")
+    parser.add_argument(
+        "--set",
+        action="extend",
+        nargs="+",
+        default=[],
+        metavar="KEY=VALUE",
+        help="keywords of gym.make, such as snr_db=20 or antennas=4x16",
+    )
+
+
+def parse_value(text: str) -> Any:
+    """A number, a truth value, None, a tuple (``4x16``, ``4,16`` or ``(4,16)``), or else the text itself."""
+    text = text.strip()
+    if text.lower() in _WORDS:
+        return _WORDS[text.lower()]
+    if re.fullmatch(r"\d+[x×]\d+", text):
+        return tuple(int(side) for side in re.split("[x×]", text))
+    try:
+        return ast.literal_eval(text)
+    except (ValueError, SyntaxError):
+        return text
+
+
+def parse_settings(settings: list[str]) -> dict[str, Any]:
+    """Keywords from ``KEY=VALUE`` words."""
+    keywords = {}
+    for setting in settings:
+        key, equals, value = setting.partition("=")
+        if not (key and equals):
+            raise InputError(f"--set takes KEY=VALUE, as in --set snr_db=20. Got {setting!r}.")
+        keywords[key.strip()] = parse_value(value)
+    return keywords

@@ -1,0 +1,1 @@
+"""Building blocks for compiled kernels. Nothing here knows about radio."""

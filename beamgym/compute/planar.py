@@ -1,0 +1,90 @@
+"""Small dense complex linear algebra on planar matrices (see ``simd``), for use inside kernels.
+
+Sizes are arguments, so one allocation serves a problem that grows or shrinks. Results spill into the padding
+up to the next multiple of eight; the entries asked for never depend on what the padding holds.
+"""
+
+import numpy as np
+
+from beamgym.compute.jit import kernel
+from beamgym.compute.simd import LANES, add_scaled, get, load, put, scaled, store, zeros
+
+
+@kernel
+def planar(rows: int, columns: int) -> np.ndarray:
+    """A zero matrix, padded both ways and aligned to a cache line."""
+    height = (rows + LANES - 1) // LANES * LANES
+    width = (columns + LANES - 1) // LANES * LANES
+    memory = np.zeros(height * 2 * width + LANES)
+    start = (-(np.int64(memory.ctypes.data) // 8)) % LANES
+    return memory[start : start + height * 2 * width].reshape((height, 2, width))
+
+
+@kernel
+def multiply(
+    out: np.ndarray, left: np.ndarray, right: np.ndarray, rows: int, inner: int, columns: int
+) -> None:
+    """``out = left @ right``, with ``left`` rows × inner and ``right`` inner × columns."""
+    for column in range(0, columns, LANES):
+        for row in range(0, rows, 4):
+            first = second = third = fourth = zeros()
+            for k in range(inner):
+                vector = load(right, k, column)
+                first = add_scaled(first, get(left, row, k), vector)
+                second = add_scaled(second, get(left, row + 1, k), vector)
+                third = add_scaled(third, get(left, row + 2, k), vector)
+                fourth = add_scaled(fourth, get(left, row + 3, k), vector)
+            store(out, row, column, first)
+            store(out, row + 1, column, second)
+            store(out, row + 2, column, third)
+            store(out, row + 3, column, fourth)
+
+
+@kernel
+def multiply_adjoint(
+    out: np.ndarray, left: np.ndarray, right: np.ndarray, rows: int, inner: int, columns: int
+) -> None:
+    """``out = leftᴴ @ right``, with ``left`` inner × rows and ``right`` inner × columns."""
+    for column in range(0, columns, LANES):
+        for row in range(0, rows, 4):
+            first = second = third = fourth = zeros()
+            for k in range(inner):
+                vector = load(right, k, column)
+                first = add_scaled(first, get(left, k, row).conjugate(), vector)
+                second = add_scaled(second, get(left, k, row + 1).conjugate(), vector)
+                third = add_scaled(third, get(left, k, row + 2).conjugate(), vector)
+                fourth = add_scaled(fourth, get(left, k, row + 3).conjugate(), vector)
+            store(out, row, column, first)
+            store(out, row + 1, column, second)
+            store(out, row + 2, column, third)
+            store(out, row + 3, column, fourth)
+
+
+@kernel
+def invert_shifted(matrix: np.ndarray, size: int, shift: float, scratch: np.ndarray) -> None:
+    """Replace a positive semidefinite ``matrix`` by ``(matrix + shift I)⁻¹``, by Gauss-Jordan elimination.
+
+    ``scratch`` is planar, with one row of ``size`` entries at least.
+    """
+    for row in range(size):
+        put(matrix, row, row, get(matrix, row, row).real + shift)
+    for pivot in range(size):
+        # No pivot is under the shift, except through rounding.
+        reciprocal = 1.0 / max(get(matrix, pivot, pivot).real, shift)
+        for row in range(size):
+            put(scratch, 0, row, -get(matrix, row, pivot))
+            put(matrix, row, pivot, 0.0)
+        put(matrix, pivot, pivot, 1.0)
+        for column in range(0, size, LANES):
+            vector = scaled(reciprocal, load(matrix, pivot, column))
+            for row in range(size):
+                store(
+                    matrix, row, column, add_scaled(load(matrix, row, column), get(scratch, 0, row), vector)
+                )
+            store(matrix, pivot, column, vector)
+
+
+@kernel
+def squared(value: complex) -> float:
+    """``|value|²``."""
+    return value.real * value.real + value.imag * value.imag

@@ -1,0 +1,155 @@
+"""Vectors of eight complex numbers for Numba kernels.
+
+A *planar* matrix is a C-ordered float64 array of shape (rows, 2, width): each row holds its real parts, then
+its imaginary parts, and ``width`` is a multiple of ``LANES``. The operations are generic LLVM vector code,
+which becomes AVX-512, AVX2, SSE or NEON to suit the CPU. They work only inside kernels and check no bounds.
+"""
+
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, register_model
+
+LANES = 8
+
+_VECTOR = ir.VectorType(ir.DoubleType(), LANES)
+_PAIR = ir.LiteralStructType([_VECTOR, _VECTOR])
+_INDEX = ir.IntType(32)
+
+
+class _LanesType(types.Type):
+    def __init__(self) -> None:
+        super().__init__(name="ComplexLanes")
+
+
+@register_model(_LanesType)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, numba_type: Any) -> None:
+        super().__init__(manager, numba_type, _PAIR)
+
+
+_lanes = _LanesType()
+
+
+def _split(builder: Any, pair: Any) -> list[Any]:
+    return [builder.extract_value(pair, part) for part in (0, 1)]
+
+
+def _join(builder: Any, parts: list[Any], pair_type: Any = _PAIR) -> Any:
+    return builder.insert_value(builder.insert_value(pair_type(ir.Undefined), parts[0], 0), parts[1], 1)
+
+
+def _spread(builder: Any, scalar: Any) -> Any:
+    first = builder.insert_element(_VECTOR(ir.Undefined), scalar, _INDEX(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(_INDEX, LANES)(None))
+
+
+def _fused(builder: Any, left: Any, right: Any, addend: Any) -> Any:
+    signature = ir.FunctionType(_VECTOR, [_VECTOR] * 3)
+    function = cgutils.get_or_insert_function(builder.module, signature, f"llvm.fmuladd.v{LANES}f64")
+    return builder.call(function, [left, right, addend])
+
+
+def _product_added(builder: Any, total: Any, left: list[Any], right: list[Any]) -> Any:
+    real, imag = _split(builder, total)
+    real = _fused(builder, left[1], builder.fneg(right[1]), _fused(builder, left[0], right[0], real))
+    imag = _fused(builder, left[1], right[0], _fused(builder, left[0], right[1], imag))
+    return _join(builder, [real, imag])
+
+
+def _addresses(context: Any, builder: Any, signature: Any, arguments: Any, element: Any) -> list[Any]:
+    """Pointers to the real and imaginary parts at (matrix, row, column), the first three arguments."""
+    matrix = context.make_array(signature.args[0])(context, builder, arguments[0])
+    width = builder.extract_value(matrix.shape, 2)
+    offset = builder.add(builder.mul(arguments[1], builder.add(width, width)), arguments[2])
+    real = builder.gep(matrix.data, [offset])
+    return [builder.bitcast(part, element.as_pointer()) for part in (real, builder.gep(real, [width]))]
+
+
+def _reader(value_type: Any, element: Any) -> Any:
+    def read(typing: Any, matrix: Any, row: Any, column: Any) -> Any:
+        def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            addresses = _addresses(context, builder, signature, arguments, element)
+            parts = [builder.load(address, align=8) for address in addresses]
+            return _join(builder, parts, context.get_value_type(value_type))
+
+        return value_type(matrix, types.intp, types.intp), build
+
+    return intrinsic(read)
+
+
+def _writer(value_type: Any, element: Any) -> Any:
+    def write(typing: Any, matrix: Any, row: Any, column: Any, value: Any) -> Any:
+        def build(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+            addresses = _addresses(context, builder, signature, arguments, element)
+            for part, address in zip(_split(builder, arguments[3]), addresses, strict=True):
+                builder.store(part, address, align=8)
+
+        return types.void(matrix, types.intp, types.intp, value_type), build
+
+    return intrinsic(write)
+
+
+def _zeros(typing: Any) -> Any:
+    return _lanes(), lambda *_: _PAIR(None)
+
+
+def _add_scaled(typing: Any, total: Any, scalar: Any, vector: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        spread = [_spread(builder, part) for part in _split(builder, arguments[1])]
+        return _product_added(builder, arguments[0], spread, _split(builder, arguments[2]))
+
+    return _lanes(_lanes, types.complex128, _lanes), build
+
+
+def _add_inner(typing: Any, total: Any, left: Any, right: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        real, imag = _split(builder, arguments[1])
+        return _product_added(
+            builder, arguments[0], [real, builder.fneg(imag)], _split(builder, arguments[2])
+        )
+
+    return _lanes(_lanes, _lanes, _lanes), build
+
+
+def _scaled(typing: Any, scalar: Any, vector: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        spread = _spread(builder, arguments[0])
+        return _join(builder, [builder.fmul(spread, part) for part in _split(builder, arguments[1])])
+
+    return _lanes(types.float64, _lanes), build
+
+
+def _total(typing: Any, vector: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        sums = []
+        for part in _split(builder, arguments[0]):
+            for distance in (4, 2, 1):
+                partners = ir.VectorType(_INDEX, LANES)([lane ^ distance for lane in range(LANES)])
+                part = builder.fadd(part, builder.shuffle_vector(part, part, partners))
+            sums.append(builder.extract_element(part, _INDEX(0)))
+        return _join(builder, sums, context.get_value_type(types.complex128))
+
+    return types.complex128(_lanes), build
+
+
+get = _reader(types.complex128, ir.DoubleType())
+"""``get(matrix, row, column)``: one entry."""
+put = _writer(types.complex128, ir.DoubleType())
+"""``put(matrix, row, column, value)``: write one entry."""
+load = _reader(_lanes, _VECTOR)
+"""``load(matrix, row, column)``: the eight entries from ``column`` on."""
+store = _writer(_lanes, _VECTOR)
+"""``store(matrix, row, column, vector)``: write eight entries."""
+zeros = intrinsic(_zeros)
+"""``zeros()``: eight zeros."""
+add_scaled = intrinsic(_add_scaled)
+"""``add_scaled(total, scalar, vector)``: total + scalar · vector, for a complex scalar."""
+add_inner = intrinsic(_add_inner)
+"""``add_inner(total, left, right)``: total + conj(left) · right, lane by lane."""
+scaled = intrinsic(_scaled)
+"""``scaled(scalar, vector)``: scalar · vector, for a real scalar."""
+total = intrinsic(_total)
+"""``total(vector)``: the sum of the eight lanes."""

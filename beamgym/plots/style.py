@@ -1,0 +1,58 @@
+"""One look for every picture, and one colour and marker per policy."""
+
+import os
+import zlib
+from typing import Any
+
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+
+from beamgym.atomic import atomic_path
+
+# Colours from Paul Tol's and from Okabe and Ito's colour-blind-safe sets. No set has this many, so markers
+# and dashes differ too.
+_POLICIES = {
+    "igs": ("#0072B2", "o", "-"),
+    "igs-feedback": ("#56B4E9", "D", "-"),
+    "igs-instant": ("#332288", "d", ":"),
+    "bcu": ("#E69F00", "s", "-"),
+    "bcu-paper": ("#DDCC77", "s", "--"),
+    "ia-bs": ("#009E73", "^", "-."),
+    "bdma": ("#CC79A7", "v", "-"),
+    "pretrained": ("#D55E00", "*", "-"),
+    "rzf-search": ("#882255", "P", "-"),
+    "exhaustive": ("#000000", "x", "-"),
+    "greedy-pair": ("#999933", "<", "--"),
+    "max-weight": ("#44AA99", ">", "--"),
+    "round-robin": ("#777777", "h", "--"),
+    "random": ("#BBBBBB", "p", "--"),
+    "optimum": ("#000000", "", "--"),
+    "best known": ("#000000", "", ":"),
+}
+_OTHER_COLOURS = ("#EE3377", "#AA4499", "#117733", "#CC6677", "#661100", "#6699CC")
+_OTHER_MARKERS = "X8H"
+
+
+def policy_style(name: str) -> dict[str, Any]:
+    """``color``, ``marker`` and ``linestyle`` for a policy. They depend on its name alone."""
+    digest = zlib.crc32(name.encode(errors="replace"))
+    other = (_OTHER_COLOURS[digest % 6], _OTHER_MARKERS[digest // 6 % 3], "-")
+    return dict(zip(("color", "marker", "linestyle"), _POLICIES.get(name, other), strict=True))
+
+
+def plain_label(text: str) -> str:
+    """``text`` in a form that matplotlib neither reads as mathematics nor drops from a legend."""
+    return ("\u200b" if text.startswith("_") else "") + text.replace("$", r"\$")
+
+
+def new_figure(width: float = 5.5, height: float = 3.8) -> Figure:
+    """A figure, in inches, that needs no display and no pyplot."""
+    figure = Figure((width, height), dpi=130, layout="constrained")
+    FigureCanvasAgg(figure)
+    return figure
+
+
+def save_figure(figure: Figure, path: str | os.PathLike[str]) -> None:
+    """Write the figure atomically, in the format of the suffix."""
+    with atomic_path(path) as draft:
+        figure.savefig(draft)

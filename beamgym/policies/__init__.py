@@ -1,0 +1,1 @@
+"""Making policies by name, and handing each what it declares to know."""

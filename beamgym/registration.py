@@ -1,0 +1,49 @@
+"""The environment ids, and what each one sets."""
+
+from typing import Any
+
+import gymnasium as gym
+
+from beamgym.errors import unknown_name, whole_number
+
+EPISODE_STEPS = 200
+
+ENVIRONMENTS: dict[str, dict[str, Any]] = {
+    "BeamSched-v0": {},
+    "BeamSched-Small-v0": {"antennas": 8, "users": 8, "streams": 4, "coherence_steps": 1},
+    "BeamSched-Large-v0": {"antennas": 256, "users": 100, "streams": 40},
+    "BeamSched-Traffic-v0": {"traffic": "bernoulli", "intensity": 0.5, "pathloss": False},
+    "BeamSched-Munich-v0": {"channels": "munich"},
+}
+
+
+def register_environments() -> None:
+    """Give Gymnasium a single and a vector entry point under each id."""
+    for env_id, keywords in ENVIRONMENTS.items():
+        if env_id not in gym.registry:
+            gym.register(
+                env_id,
+                entry_point="beamgym.env:BeamSchedEnv",
+                vector_entry_point="beamgym.vector:BeamSchedVectorEnv",
+                max_episode_steps=EPISODE_STEPS,
+                kwargs=keywords,
+            )
+
+
+def make_env(env_id: str, **keywords: Any) -> gym.Env:
+    """``gym.make``, with a bad id or time limit reported as an ``InputError``."""
+    if keywords.get("max_episode_steps") is not None:
+        whole_number("max_episode_steps", keywords["max_episode_steps"])
+    return gym.make(_known_id(env_id), disable_env_checker=True, **keywords)
+
+
+def make_vector_env(env_id: str, num_envs: int, **keywords: Any) -> gym.vector.VectorEnv:
+    """``gym.make_vec`` on the native vector env, with a bad id reported as an ``InputError``."""
+    return gym.make_vec(_known_id(env_id), num_envs, vectorization_mode="vector_entry_point", **keywords)
+
+
+def _known_id(env_id: str) -> str:
+    name = str(env_id).removeprefix("beamgym:")
+    if name not in gym.registry:
+        raise unknown_name("environment", env_id, ENVIRONMENTS)
+    return name

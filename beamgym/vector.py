@@ -1,0 +1,158 @@
+"""The native vector environment."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from gymnasium.error import ResetNeeded
+from gymnasium.utils import seeding
+from gymnasium.vector import AutoresetMode, VectorEnv
+from gymnasium.vector.utils import batch_space
+
+from beamgym.config import Config
+from beamgym.env import INFO_KEYS, BeamSchedEnv
+from beamgym.errors import InputError, unknown_name, whole_number
+from beamgym.observation import Observation, action_space, observation_space
+from beamgym.registration import EPISODE_STEPS
+from beamgym.schedule import checked_scores
+from beamgym.simulator import Simulator
+from beamgym.state import Outcome
+
+
+class BeamSchedVectorEnv(VectorEnv):
+    """``num_envs`` copies of ``BeamSchedEnv``, stepped by one compiled call and truncated by their own clocks.
+
+    After ``reset(seed=s)``, sub-env i follows the single env with seed ``s + i`` bit for bit, across episodes
+    too. ``autoreset_mode`` takes Gymnasium's three modes. ``max_episode_steps=-1`` or None never truncates.
+    """
+
+    def __init__(
+        self,
+        num_envs: int = 1,
+        max_episode_steps: int | None = EPISODE_STEPS,
+        autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
+        **keywords: Any,
+    ) -> None:
+        self.num_envs = whole_number("num_envs", num_envs)
+        unlimited = max_episode_steps is None or max_episode_steps == -1
+        self.max_episode_steps = None if unlimited else whole_number("max_episode_steps", max_episode_steps)
+        try:
+            self.autoreset_mode = AutoresetMode(autoreset_mode)
+        except ValueError:
+            raise unknown_name("autoreset_mode", autoreset_mode, [m.value for m in AutoresetMode]) from None
+        self.simulator = Simulator(self.num_envs, **keywords)
+        self.config: Config = self.simulator.config
+        self.render_mode = self.config.render_mode
+        self.metadata = {**BeamSchedEnv.metadata, "autoreset_mode": self.autoreset_mode}
+        self.single_action_space = action_space(self.config)
+        self.single_observation_space = observation_space(self.config, self.simulator.model.rank)
+        self.action_space = batch_space(self.single_action_space, self.num_envs)
+        self.observation_space = batch_space(self.single_observation_space, self.num_envs)
+        self._generators: dict[int, np.random.Generator] = {}
+        self._ended = np.zeros(self.num_envs, np.bool_)
+        self._viewer: Any = None
+
+    def reset(
+        self, *, seed: int | Sequence[int | None] | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Observation, dict[str, Any]]:
+        """Reset every sub-env, or those where ``options["reset_mask"]`` is true."""
+        seeds = self._seeds(seed)
+        mask = np.asarray((options or {}).get("reset_mask", np.ones(self.num_envs, np.bool_)))
+        if mask.shape != (self.num_envs,) or mask.dtype != np.bool_:
+            raise InputError(
+                f"reset_mask has shape {mask.shape} and type {mask.dtype}. Give {self.num_envs} booleans."
+            )
+        if not mask.all():
+            self.simulator.require_reset()
+        if isinstance(seed, int):
+            super().reset(seed=seed)
+        for env in np.flatnonzero(mask).tolist():
+            if seeds[env] is not None or env not in self._generators:
+                self._generators[env] = seeding.np_random(seeds[env])[0]
+        self._restart(mask)
+        return self._observe(), {}
+
+    def step(
+        self, actions: np.ndarray
+    ) -> tuple[Observation, np.ndarray, np.ndarray, np.ndarray, dict[str, Any]]:
+        """Play one slot in every sub-env. A bad action raises ``ValueError`` and changes none of them."""
+        scores = checked_scores(actions, (self.num_envs, self.config.receivers + self.config.num_antennas))
+        if self.autoreset_mode is AutoresetMode.DISABLED and self._ended.any():
+            raise ResetNeeded(
+                f"Sub-envs {np.flatnonzero(self._ended).tolist()} have ended and autoreset is disabled. "
+                'Call reset(options={"reset_mask": truncated}) first.'
+            )
+        active = ~self._ended
+        outcome = self.simulator.step(scores, active)
+        self._restart(~active)
+        truncated = self.simulator.state.steps >= (self.max_episode_steps or np.inf)
+        self._ended = truncated.copy()
+        if self.autoreset_mode is AutoresetMode.SAME_STEP and truncated.any():
+            info = self._final_info(outcome, truncated)
+            self._restart(truncated)
+        else:
+            info = _masked_info(outcome, active)
+        return self._observe(), outcome.reward, np.zeros(self.num_envs, np.bool_), truncated, info
+
+    def render(self) -> Any:
+        """A frame for each sub-env. A window shows the first one only."""
+        if self.render_mode is None:
+            return (None,) * self.num_envs
+        if self._viewer is None:
+            from beamgym.render import Viewer
+
+            self._viewer = Viewer(self.render_mode, self.metadata["render_fps"])
+        shown = 1 if self.render_mode == "human" else self.num_envs
+        return tuple(self._viewer.render(self.simulator, env) for env in range(shown))
+
+    def close_extras(self, **kwargs: Any) -> None:
+        if getattr(self, "_viewer", None) is not None:
+            self._viewer.close()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_viewer": None}
+
+    def _seeds(self, seed: int | Sequence[int | None] | None) -> list[int | None]:
+        if seed is None:
+            return [None] * self.num_envs
+        if not isinstance(seed, Sequence | np.ndarray):
+            return [whole_number("seed", seed, low=0) + env for env in range(self.num_envs)]
+        if len(seed) != self.num_envs:
+            raise InputError(f"Got {len(seed)} seeds for {self.num_envs} envs. Give one each, or one number.")
+        return [None if each is None else whole_number("seed", each, low=0) for each in seed]
+
+    def _restart(self, mask: np.ndarray) -> None:
+        for env in np.flatnonzero(mask).tolist():
+            self.simulator.reset(env, self._generators[env])
+            self._ended[env] = False
+
+    def _observe(self) -> Observation:
+        if self.render_mode == "human":
+            self.render()
+        return self.simulator.observe()
+
+    def _final_info(self, outcome: Outcome, ended: np.ndarray) -> dict[str, Any]:
+        """The info of a step whose ended sub-envs are about to restart."""
+        observation = self.simulator.observe()
+        final = np.full(self.num_envs, None, object)
+        for env in np.flatnonzero(ended):
+            final[env] = {key: value[env] for key, value in observation.items()}
+        return {
+            **_masked_info(outcome, ~ended),
+            "final_obs": final,
+            "_final_obs": ended.copy(),
+            "final_info": _masked_info(outcome, ended),
+            "_final_info": ended.copy(),
+        }
+
+
+def _masked_info(outcome: Outcome, present: np.ndarray) -> dict[str, Any]:
+    """Gymnasium's layout: an array per key, and under ``_key`` which sub-envs have it."""
+    info: dict[str, Any] = {}
+    if present.any():
+        everyone = present.all()
+        for key in INFO_KEYS:
+            values = getattr(outcome, key)
+            info[key] = values if everyone else values * present[:, None]
+            info[f"_{key}"] = present.copy()
+    return info
