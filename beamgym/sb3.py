@@ -1,0 +1,176 @@
+"""The native vector env as a Stable-Baselines3 ``VecEnv``. Importing this module loads torch."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from gymnasium.vector import AutoresetMode, VectorEnv
+from gymnasium.vector.utils import iterate
+from stable_baselines3.common.vec_env import VecEnv
+from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
+
+from beamgym.errors import InputError, whole_number
+from beamgym.policies.bound import simulators_of
+from beamgym.policies.view import View
+from beamgym.registration import make_vector_env
+
+# What ``BeamSchedEnv`` offers of its own downlink, so that code written for ``DummyVecEnv`` carries over.
+_PER_ENV: dict[str, Callable[[View], Any]] = {
+    "queues": lambda view: view.queues,
+    "weights": lambda view: view.weights,
+    "channel": lambda view: view.channel,
+    "factors": lambda view: view.factors.copy(),
+    "total_power": lambda view: view.power,
+    "covariance": lambda view: lambda: view.factors @ view.factors.conj().transpose(0, 2, 1),
+}
+_SHARED_SPACES = {"action_space": "single_action_space", "observation_space": "single_observation_space"}
+
+
+class SB3VecEnv(VecEnv):
+    """Adapts a Gymnasium vector env, in any autoreset mode and under any vector wrappers.
+
+    As Stable-Baselines3 expects, the step that ends an episode returns the next episode's first observation,
+    and its info holds ``terminal_observation`` and ``TimeLimit.truncated``.
+    """
+
+    def __init__(self, vector_env: VectorEnv) -> None:
+        if not isinstance(vector_env, VectorEnv):
+            raise InputError(
+                f"SB3VecEnv takes a Gymnasium vector env, not {type(vector_env).__name__}. "
+                "Make one with gym.make_vec, or use make_sb3_env."
+            )
+        self.env = vector_env
+        self._resets_itself = vector_env.metadata.get("autoreset_mode") is AutoresetMode.SAME_STEP
+        self._actions: np.ndarray | None = None
+        super().__init__(
+            vector_env.num_envs, vector_env.single_observation_space, vector_env.single_action_space
+        )
+        self.metadata = {**vector_env.metadata, **self.metadata}
+
+    def reset(self) -> Any:
+        """Start a new episode in every sub-env, with the seeds of the last ``seed()`` if there was one."""
+        seeds: Any = self._seeds if any(seed is not None for seed in self._seeds) else None
+        observation, info = self.env.reset(seed=seeds, options=self._options[0] or None)
+        self.reset_infos = _split_info(info, self.num_envs)
+        self._reset_seeds()
+        self._reset_options()
+        return observation
+
+    def step_async(self, actions: np.ndarray) -> None:
+        self._actions = actions
+
+    def step_wait(self) -> VecEnvStepReturn:
+        observation, rewards, terminated, truncated, info = self.env.step(self._actions)
+        infos = _split_info(info, self.num_envs)
+        done = terminated | truncated
+        ended = np.flatnonzero(done).tolist()
+        if self._resets_itself:
+            for env in ended:
+                after = infos[env]
+                infos[env] = {**after.pop("final_info", {}), "terminal_observation": after.pop("final_obs")}
+                infos[env].update(after)
+        elif ended:
+            last = list(iterate(self.env.observation_space, observation))
+            # Some of Gymnasium's wrappers take no mask, and sub-envs that start together need none.
+            observation, info = self.env.reset(options=None if done.all() else {"reset_mask": done.copy()})
+            reset_infos = _split_info(info, self.num_envs)
+            for env in ended:
+                infos[env]["terminal_observation"], self.reset_infos[env] = last[env], reset_infos[env]
+        for each, cut in zip(infos, (truncated & ~terminated).tolist(), strict=True):
+            each["TimeLimit.truncated"] = cut
+        return observation, rewards.astype(np.float32), done, infos
+
+    def close(self) -> None:
+        self.env.close()
+
+    def get_images(self) -> Sequence[Any]:
+        """A frame for each sub-env, if the render mode is ``rgb_array``."""
+        frames = self.env.render() if self.render_mode == "rgb_array" else None
+        return list(frames or [None] * self.num_envs)
+
+    def has_attr(self, attr_name: str) -> bool:
+        return attr_name in _PER_ENV or any(hasattr(layer, attr_name) for layer in self._layers())
+
+    def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
+        """Each sub-env's own ``queues``, ``weights``, ``channel`` or ``factors``. The rest is shared."""
+        chosen = self._chosen(indices)
+        if attr_name in _PER_ENV:
+            views = []
+            for simulator in simulators_of(self.env):
+                simulator.require_reset()
+                views += [View(simulator, env, "instantaneous") for env in range(simulator.batch)]
+            return [_PER_ENV[attr_name](views[env]) for env in chosen]
+        name = _SHARED_SPACES.get(attr_name, attr_name)
+        return [getattr(self._owner(name), name)] * len(chosen)
+
+    def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
+        """Set an attribute for all sub-envs, on the outermost wrapper that has it."""
+        if attr_name in _PER_ENV or attr_name == "config":
+            raise InputError(f"{attr_name} is read-only. Make a new env with the keywords you want.")
+        self._require_all(indices, f"set {attr_name}")
+        setattr(self._owner(attr_name), attr_name, value)
+
+    def env_method(
+        self, method_name: str, *method_args: Any, indices: VecEnvIndices = None, **method_kwargs: Any
+    ) -> list[Any]:
+        """Call the vector env's method once. A result with an entry per sub-env is dealt out among them."""
+        if method_name in _PER_ENV:
+            return [method(*method_args, **method_kwargs) for method in self.get_attr(method_name, indices)]
+        if method_name in ("reset", "step"):
+            raise InputError(f"Call {method_name}() on the VecEnv itself, not through env_method.")
+        if method_name not in ("render", "action_masks"):
+            self._require_all(indices, f"call {method_name}")
+        result = getattr(self._owner(method_name), method_name)(*method_args, **method_kwargs)
+        listed = isinstance(result, tuple | list) or np.ndim(result) > 0
+        return [
+            result[env] if listed and len(result) == self.num_envs else result
+            for env in self._chosen(indices)
+        ]
+
+    def env_is_wrapped(self, wrapper_class: type, indices: VecEnvIndices = None) -> list[bool]:
+        return [any(isinstance(layer, wrapper_class) for layer in self._layers())] * len(
+            self._chosen(indices)
+        )
+
+    def _layers(self) -> Iterator[Any]:
+        """The wrappers from the outside in, then the vector env."""
+        layer: Any = self.env
+        while layer is not None:
+            yield layer
+            layer = vars(layer).get("env")
+
+    def _owner(self, name: str) -> Any:
+        return next((layer for layer in self._layers() if hasattr(layer, name)), self.env)
+
+    def _chosen(self, indices: VecEnvIndices) -> list[int]:
+        listed = [indices] if isinstance(indices, np.integer) else self._get_indices(indices)
+        return [range(self.num_envs)[env] for env in listed]
+
+    def _require_all(self, indices: VecEnvIndices, what: str) -> None:
+        if len(set(self._chosen(indices))) < self.num_envs:
+            raise InputError(f"Cannot {what} for some sub-envs only: they are one object. Leave indices out.")
+
+
+def _split_info(info: dict[str, Any], count: int) -> list[dict[str, Any]]:
+    """From Gymnasium's dict of arrays, each with a mask under ``_key``, to a dict per sub-env."""
+    infos: list[dict[str, Any]] = [{} for _ in range(count)]
+    for key, values in info.items():
+        if key.startswith("_") and key[1:] in info:
+            continue
+        rows = _split_info(values, count) if isinstance(values, dict) else values
+        present = info[f"_{key}"].tolist() if f"_{key}" in info else [True] * count
+        for each, row, has in zip(infos, rows, present, strict=True):
+            if has:
+                each[key] = row
+    return infos
+
+
+def make_sb3_env(env_id: str, num_envs: int, seed: int | None = None, **keywords: Any) -> SB3VecEnv:
+    """``num_envs`` copies of an env for Stable-Baselines3. Sub-env i starts from the seed ``seed + i``.
+
+    ``keywords`` are those of ``gym.make_vec``. An algorithm that is given its own ``seed`` reseeds the env.
+    """
+    env = SB3VecEnv(make_vector_env(env_id, num_envs, **keywords))
+    if seed is not None:
+        env.seed(whole_number("seed", seed, low=0))
+    return env
