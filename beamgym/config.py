@@ -43,6 +43,9 @@ class Config:
     power: str = "total"
 
     channels: Any = None
+    coverage_db: float | None = 20.0
+    bearing_deg: float = 0.0
+    front_to_back_db: float = 0.0
     scenario: str = "uniform"
     paths: int = 3
     pathloss: bool = True

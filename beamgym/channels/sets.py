@@ -1,0 +1,148 @@
+"""What ``load_channels`` returns: the channels of a population of users, as the source gave them."""
+
+import hashlib
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class ChannelSet(ABC):
+    """Never changes, so envs share one. Two sets are equal if their ``fingerprint`` is."""
+
+    kind: ClassVar[str]
+
+    source: str
+    """The name of the file, without its folder."""
+    notes: tuple[str, ...] = ()
+    """How the source was read, a line for each decision."""
+    cautions: tuple[str, ...] = ()
+    """What ``load_channels`` warns of."""
+    file_power_dbm: float | None = 0.0
+    """The transmit power that the values include: 0 for gains, and None if there is one but it is unknown."""
+
+    @property
+    @abstractmethod
+    def users(self) -> int:
+        """The users in the source, those without a channel included."""
+
+    @abstractmethod
+    def _content(self) -> tuple[np.ndarray | None, ...]:
+        """The arrays on which an env depends."""
+
+    def user_name(self, index: int) -> str:
+        """What the source calls a user."""
+        return str(index)
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """A digest of the values that were read. The file's name and layout do not enter it."""
+        digest = hashlib.sha256(f"{self.kind} {self.file_power_dbm}".encode())
+        for array in self._content():
+            if array is not None:
+                digest.update(f"{array.dtype.str}{array.shape}".encode())
+                digest.update(np.ascontiguousarray(array).data)
+        return digest.hexdigest()[:16]
+
+    def __post_init__(self) -> None:
+        for array in self._content():
+            if array is not None:
+                array.flags.writeable = False
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.source!r}, users={self.users}, fingerprint={self.fingerprint!r})"
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, ChannelSet) and self.fingerprint == other.fingerprint
+
+    def __hash__(self) -> int:
+        return hash(self.fingerprint)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "ChannelSet":
+        return self
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class PathTable(ChannelSet):
+    """The paths of every user, end to end: user n has those from ``starts[n]`` to ``starts[n + 1]``."""
+
+    kind = "path table"
+
+    starts: np.ndarray  # (users + 1,)
+    power_db: np.ndarray  # (paths,), strongest first within a user
+    azimuth: np.ndarray  # (paths,) radians from +x
+    elevation: np.ndarray  # (paths,) radians from the horizon
+    positions: np.ndarray | None = None  # (users, 2) in metres from the array
+    names: tuple[str, ...] = ()
+
+    @classmethod
+    def from_rows(
+        cls,
+        users: int,
+        owner: np.ndarray,
+        power_db: np.ndarray,
+        azimuth: np.ndarray,
+        elevation: np.ndarray,
+        **fields: Any,
+    ) -> "PathTable":
+        """Build a table from paths in any order. ``owner`` is each path's user, from 0 to ``users`` − 1."""
+        order = np.lexsort((elevation, azimuth, -power_db, owner))
+        starts = np.concatenate([[0], np.bincount(owner, minlength=users).cumsum()]).astype(np.int64)
+        return cls(
+            starts=starts,
+            power_db=power_db[order],
+            azimuth=azimuth[order],
+            elevation=elevation[order],
+            **fields,
+        )
+
+    @property
+    def users(self) -> int:
+        return len(self.starts) - 1
+
+    @property
+    def path_counts(self) -> np.ndarray:
+        """How many paths each user has."""
+        return np.diff(self.starts)
+
+    def user_name(self, index: int) -> str:
+        return self.names[index] if self.names else str(index)
+
+    def _content(self) -> tuple[np.ndarray | None, ...]:
+        return self.starts, self.power_db, self.azimuth, self.elevation, self.positions
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Snapshots(ChannelSet):
+    """Samples of each user's channel h_n, in the antenna domain."""
+
+    kind = "snapshots"
+
+    values: np.ndarray  # (user, time, subcarrier or other sample, receive antenna, antenna)
+    array_shape: tuple[int, int] | None = None  # if the source has an axis for rows and one for columns
+
+    @property
+    def users(self) -> int:
+        return len(self.values)
+
+    def _content(self) -> tuple[np.ndarray | None, ...]:
+        return (self.values,)
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Covariances(ChannelSet):
+    """Each user's covariance ``E[h_n h_nᴴ]``, in the antenna domain."""
+
+    kind = "covariances"
+
+    values: np.ndarray  # (user, antenna, antenna)
+
+    @property
+    def users(self) -> int:
+        return len(self.values)
+
+    def _content(self) -> tuple[np.ndarray | None, ...]:
+        return (self.values,)
