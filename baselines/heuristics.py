@@ -1,0 +1,104 @@
+"""Schedulers that ignore interference: the floor that every table should show."""
+
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from baselines.igs.greedy import IDLE_WEIGHT
+from baselines.problem import Problem, checked_problem, problem_of
+from beamgym.compute.jit import kernel
+from beamgym.matching import strongest_free, strongest_free_beams
+from beamgym.policies.view import View, read_only
+from beamgym.schedule import Schedule
+
+
+@kernel
+def _best_pairs(gain: np.ndarray, weights: np.ndarray, streams: int, stream_power: float) -> np.ndarray:
+    """The users of the best free pairs, in order. Each one's beam is its strongest free one."""
+    free = np.ones(gain.shape[1], np.bool_)
+    beam, score = np.full(len(gain), -1), np.zeros(len(gain))
+    users, taken = np.empty(streams, np.int64), -1
+    for turn in range(streams):
+        best = 0
+        for n in range(len(gain)):
+            if score[n] >= 0.0 and beam[n] == taken:
+                beam[n] = strongest_free(gain[n], free)
+                score[n] = weights[n] * math.log1p(stream_power * gain[n, beam[n]])
+            if score[n] > score[best]:
+                best = n
+        users[turn], taken, score[best] = best, beam[best], -1.0
+        free[taken] = False
+    return users
+
+
+def _greedy_pair(problem: Problem, gain: np.ndarray) -> Schedule:
+    weights = np.maximum(problem.weights / (problem.weights.max() or 1.0), IDLE_WEIGHT)
+    users = _best_pairs(gain, weights, problem.streams, problem.power / problem.streams)
+    return Schedule(users, strongest_free_beams(gain, users, problem.beams))
+
+
+def _max_weight(problem: Problem, gain: np.ndarray) -> Schedule:
+    worth = problem.weights * np.log1p(problem.power / problem.streams * gain.max(axis=1))
+    users = np.argsort(-worth, kind="stable")[: problem.streams]
+    return Schedule(users, strongest_free_beams(gain, users, problem.beams))
+
+
+def _gain(problem: Problem) -> np.ndarray:
+    return read_only((np.abs(problem.factors) ** 2).sum(axis=2))
+
+
+def greedy_pair(
+    factors: ArrayLike, weights: ArrayLike, streams: int, beams: int | None = None, *, power: float
+) -> Schedule:
+    """Repeatedly take the free pair with the largest ``w_n log2(1 + (P / Ns) R_n[b, b])``."""
+    problem = checked_problem(factors, weights, streams, beams, power)
+    return _greedy_pair(problem, _gain(problem))
+
+
+def max_weight(
+    factors: ArrayLike, weights: ArrayLike, streams: int, beams: int | None = None, *, power: float
+) -> Schedule:
+    """Take the Ns users of best weighted rate on their strongest beam, each with its strongest free beam."""
+    problem = checked_problem(factors, weights, streams, beams, power)
+    return _max_weight(problem, _gain(problem))
+
+
+class GreedyPair:
+    """``greedy_pair`` as a policy."""
+
+    knows = "statistical"
+
+    def schedule(self, view: View) -> Schedule:
+        return _greedy_pair(problem_of(view), view.beam_gain)
+
+
+class MaxWeight:
+    """``max_weight`` as a policy."""
+
+    knows = "statistical"
+
+    def schedule(self, view: View) -> Schedule:
+        return _max_weight(problem_of(view), view.beam_gain)
+
+
+class RoundRobin:
+    """The next Ns users in turn, each with its strongest free beam."""
+
+    knows = "statistical"
+
+    def schedule(self, view: View) -> Schedule:
+        config = view.config
+        users = (view.step * config.streams + np.arange(config.streams)) % config.receivers
+        return Schedule(users, strongest_free_beams(view.beam_gain, users, config.beams))
+
+
+class RandomScheduler:
+    """Users and beams drawn uniformly and independently, from the episode's own seed."""
+
+    knows = "statistical"
+
+    def schedule(self, view: View) -> Schedule:
+        config, rng = view.config, np.random.default_rng([view.seed, view.step])
+        users = rng.permutation(config.receivers)[: config.streams]
+        return Schedule(users, rng.permutation(config.num_antennas)[: config.beams])
