@@ -1,0 +1,77 @@
+"""Jobs on a Dask cluster."""
+
+import sys
+from collections.abc import Generator, Iterator, Sequence
+from concurrent.futures import CancelledError
+from contextlib import contextmanager
+from typing import Any
+
+from beamgym.errors import InputError, missing_extra
+from beamgym.jobs.job import Failure, Job, attempt_parcel, lost_worker, parcel
+
+
+def on_cluster(jobs: Sequence[Job], scheduler: Any) -> Generator[tuple[Job, bytes | Failure], None, None]:
+    """Each job with its outcome, as they end. ``scheduler`` is an address, a Dask cluster or a client."""
+    try:
+        import distributed
+    except ImportError as error:
+        raise missing_extra("dask.distributed", "dask") from error
+    with _connected(distributed, scheduler) as client:
+        if not client.nthreads():
+            print("beamgym: the Dask scheduler has no workers yet. Waiting for them.", file=sys.stderr)
+        suspects = []
+        for job, outcome in _submit(distributed, client, jobs):
+            if outcome is None:
+                suspects.append(job)
+            else:
+                yield job, outcome
+        # Dask blames every job that a dying worker held, even one that only waited. Alone, those succeed.
+        for suspect in suspects:
+            for job, outcome in _submit(distributed, client, [suspect]):
+                yield job, outcome or lost_worker("as many as Dask's allowed-failures permits")
+
+
+@contextmanager
+def _connected(distributed: Any, scheduler: Any) -> Iterator[Any]:
+    if isinstance(scheduler, distributed.Client):
+        yield scheduler
+        return
+    advice = "Give the address that the scheduler printed, such as tcp://127.0.0.1:8786."
+    if isinstance(scheduler, str) and not scheduler.strip():
+        raise InputError(f"The Dask scheduler's address is empty. {advice}")
+    try:
+        client = distributed.Client(scheduler, set_as_default=False)
+    except (OSError, ValueError, TypeError) as error:
+        raise InputError(f"Cannot reach a Dask scheduler at {scheduler!r}: {error}. {advice}") from error
+    try:
+        yield client
+    finally:
+        client.close()
+
+
+def _submit(distributed: Any, client: Any, jobs: Sequence[Job]) -> Iterator[tuple[Job, Any]]:
+    """The outcome is None for a job that Dask gave up on because its workers died."""
+    running = {}
+    try:
+        for order, job in enumerate(jobs):
+            message = parcel(job)
+            if isinstance(message, Failure):
+                yield job, message
+            else:
+                running[client.submit(attempt_parcel, *message, pure=False, priority=-order)] = job
+        for future in distributed.as_completed(list(running), loop=client.loop):
+            try:
+                outcome = future.result()
+            except distributed.KilledWorker:
+                outcome = None
+            except (CancelledError, OSError) as error:
+                raise InputError(
+                    "The Dask scheduler went away or cancelled the run. Restart it and repeat the command."
+                ) from error
+            except Exception as error:
+                outcome = Failure.of(error)
+            future.release()
+            yield running.pop(future), outcome
+    finally:
+        for future in running:
+            future.release()

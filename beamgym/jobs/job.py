@@ -1,0 +1,105 @@
+"""A job, its failure, and one attempt at it."""
+
+import os
+import pickle
+import sys
+import traceback
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import cloudpickle
+
+from beamgym import __version__
+from beamgym.errors import InputError
+from beamgym.jobs.limits import use_one_thread
+from beamgym.jobs.packing import pack
+
+
+@dataclass(frozen=True)
+class Job:
+    """The call ``function(*arguments, **keywords)``, under a key that no other job of the run has.
+
+    It returns numbers, text and arrays, in lists and in dicts with text keys. It may run more than once, so
+    it takes its randomness from its arguments. ``settings`` holds what this job depends on beyond the
+    settings of its store; a stored value that was made under others is refused.
+    """
+
+    key: str
+    function: Callable[..., Any]
+    arguments: tuple[Any, ...] = ()
+    keywords: Mapping[str, Any] = field(default_factory=dict)
+    settings: Mapping[str, Any] = field(default_factory=dict)
+
+
+class JobError(RuntimeError):
+    """A job crashed in another process."""
+
+
+@dataclass(frozen=True)
+class Failure:
+    """Why a job has no value. A user's mistake has no traceback; ``error`` is kept in its own process."""
+
+    message: str
+    traceback: str = ""
+    error: Exception | None = field(default=None, compare=False, repr=False)
+
+    @classmethod
+    def of(cls, error: BaseException) -> "Failure":
+        """The failure that an exception stands for."""
+        if isinstance(error, InputError):
+            return cls(str(error), "", error)
+        lines = "".join(traceback.format_exception(error))
+        return cls(f"{type(error).__name__}: {error}", lines, error if isinstance(error, Exception) else None)
+
+    def exception(self, key: str) -> Exception:
+        """What to raise for this failure of the job ``key``."""
+        if self.error is not None:
+            return self.error
+        if self.traceback:
+            return JobError(f"The job {key!r} crashed.\n{self.traceback}")
+        return InputError(f"The job {key!r} failed. {self.message}")
+
+
+def lost_worker(detail: str) -> Failure:
+    """The failure of a job that took its worker down at every attempt."""
+    return Failure(
+        f"Its worker process died at every attempt ({detail}). Look for a crash in compiled code or a lack of "
+        "memory."
+    )
+
+
+def attempt(job: Job) -> bytes | Failure:
+    """The job's packed value, or its failure."""
+    try:
+        return pack(job.function(*job.arguments, **job.keywords))
+    except (Exception, SystemExit) as error:
+        return Failure.of(error)
+
+
+def import_from(folder: str) -> None:
+    """Make the modules in ``folder`` importable, after the installed ones."""
+    if folder not in sys.path and os.path.isdir(folder):
+        sys.path.append(folder)
+
+
+def parcel(job: Job) -> tuple[str, str, bytes] | Failure:
+    """The arguments of ``attempt_parcel`` for a worker. Code from a script or notebook travels by value."""
+    try:
+        return __version__, os.getcwd(), cloudpickle.dumps(job)
+    except Exception as error:
+        return Failure(f"It cannot be sent to another process ({error}). Run it with one job.")
+
+
+def attempt_parcel(version: str, folder: str, pickled_job: bytes) -> bytes | Failure:
+    """A worker's attempt at a job that was sent from the working directory ``folder``."""
+    if version != __version__:
+        return Failure(f"A worker has beamgym {__version__}, not {version}. Install one version everywhere.")
+    import_from(folder)
+    try:
+        job = pickle.loads(pickled_job)
+    except Exception as error:
+        return Failure(f"A worker cannot load it ({error}). Install its code where the workers run.")
+    use_one_thread()
+    outcome = attempt(job)
+    return replace(outcome, error=None) if isinstance(outcome, Failure) else outcome

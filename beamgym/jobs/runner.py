@@ -1,0 +1,107 @@
+"""Run jobs wherever the user asked, with a progress bar and a store."""
+
+import os
+import sys
+from collections import Counter
+from collections.abc import Generator, Iterable, Sequence
+from contextlib import closing
+from dataclasses import dataclass
+from typing import Any
+
+from tqdm import tqdm
+
+from beamgym.errors import InputError, whole_number
+from beamgym.jobs.cluster import on_cluster
+from beamgym.jobs.job import Failure, Job, attempt, import_from
+from beamgym.jobs.limits import one_thread
+from beamgym.jobs.packing import unpack
+from beamgym.jobs.processes import on_processes
+from beamgym.jobs.store import Store
+
+MAX_WORKERS = 1024
+
+
+@dataclass(frozen=True)
+class Finished:
+    """The value or the failure of every job, by key, in the order that the jobs were given."""
+
+    values: dict[str, Any]
+    failures: dict[str, Failure]
+
+    def require_all(self) -> dict[str, Any]:
+        """The values. If any job failed, the first failure is raised."""
+        for key, failure in self.failures.items():
+            raise failure.exception(key)
+        return self.values
+
+
+def run_jobs(jobs: Iterable[Job], **options: Any) -> Finished:
+    """Run every job and collect the outcomes. ``options`` are those of ``iterate_jobs``."""
+    jobs = list(jobs)
+    outcomes = dict(iterate_jobs(jobs, **options))
+    ordered = {job.key: outcomes[job.key] for job in jobs}
+    failures = {key: outcome for key, outcome in ordered.items() if isinstance(outcome, Failure)}
+    return Finished({key: value for key, value in ordered.items() if key not in failures}, failures)
+
+
+def iterate_jobs(
+    jobs: Iterable[Job],
+    *,
+    workers: int = 1,
+    scheduler: Any = None,
+    store: Store | None = None,
+    progress: str | None = None,
+) -> Generator[tuple[str, Any], None, None]:
+    """Yield each job's key with its value or its ``Failure``: the stored ones first, then as they end.
+
+    Jobs start in the order given: in this process, on ``workers`` processes, or on the Dask cluster at
+    ``scheduler``. ``progress`` is the title of a progress bar. Failures are not stored, so a resumed run
+    tries them again.
+    """
+    jobs = list(jobs)
+    check_workers(workers, scheduler)
+    for key, count in Counter(job.key for job in jobs).items():
+        if count > 1:
+            raise InputError(f"{count} jobs have the key {key!r}. Give each job its own.")
+    stored = {job.key for job in jobs if store is not None and store.has(job)}
+    waiting = [job for job in jobs if job.key not in stored]
+    if store is not None and stored:
+        if progress:
+            print(f"Resuming from {store.folder}: {len(stored)} of {len(jobs)} done.", file=sys.stderr)
+        yield from ((job.key, unpack(store.read(job))) for job in jobs if job.key in stored)
+    if not waiting:
+        return
+    import_from(os.getcwd())
+    if scheduler is not None:
+        outcomes = on_cluster(waiting, scheduler)
+    else:
+        outcomes = on_processes(waiting, workers) if workers > 1 else _in_process(waiting)
+    with closing(outcomes), _bar(progress, len(jobs), len(stored)) as bar:
+        failed = 0
+        for job, outcome in outcomes:
+            if isinstance(outcome, Failure):
+                failed += 1
+                bar.set_postfix(failed=failed, refresh=False)
+            elif store is not None:
+                store.write(job, outcome)
+            bar.update()
+            yield job.key, outcome if isinstance(outcome, Failure) else unpack(outcome)
+
+
+def check_workers(workers: int, scheduler: Any) -> None:
+    """Raise unless these name one place to run."""
+    if whole_number("jobs", workers, high=MAX_WORKERS) > 1 and scheduler is not None:
+        raise InputError(f"jobs={workers} and a Dask scheduler both say where to run. Leave one of them out.")
+
+
+def _in_process(jobs: Sequence[Job]) -> Generator[tuple[Job, bytes | Failure], None, None]:
+    with one_thread():
+        for job in jobs:
+            yield job, attempt(job)
+
+
+def _bar(title: str | None, total: int, done: int) -> tqdm:
+    """On a terminal the bar is live and then vanishes. In a log it adds a line now and then."""
+    live = sys.stderr.isatty()
+    pace = {"mininterval": 0.2} if live else {"mininterval": 30, "maxinterval": 120, "delay": 30}
+    return tqdm(desc=title, total=total, initial=done, unit="job", disable=not title, leave=not live, **pace)
