@@ -1,0 +1,85 @@
+"""Beam division multiple access (BDMA) of Sun et al. (2015), reconstructed for single-antenna users.
+
+With Ω = diag R and P / K on each beam, it repeatedly gives a free beam to a user so as to raise most
+``Σ w_n log(1 + power on n's own beams / (1 + n's power on the other selected beams))``.
+"""
+
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from baselines.problem import checked_problem
+from beamgym.compute.jit import kernel
+from beamgym.policies.view import View
+from beamgym.schedule import Schedule
+
+
+@kernel
+def _loss(signal: float, noise: float, leak: float) -> float:
+    """The rate that a user loses when ``leak`` is added to its noise and interference."""
+    return math.log1p(signal * leak / (noise * (noise + leak + signal)))
+
+
+@kernel
+def _assign_beams(received: np.ndarray, weights: np.ndarray, streams: int, beams: int) -> np.ndarray:
+    """Each beam's user, or -1, for the powers ``received`` (N, M) that the users would get from the beams."""
+    users, antennas = received.shape
+    owner, served = np.full(antennas, -1), np.zeros(users, np.bool_)
+    signal, noise = np.zeros(users), np.ones(users)
+    unfilled = streams
+    for turn in range(beams):
+        harm = np.full(antennas, -1.0)  # to all served users; worked out only for beams that might win
+        best, best_user, best_beam = -math.inf, 0, 0
+        for user in range(users):
+            if unfilled == (beams - turn if served[user] else 0):
+                continue
+            heard = signal[user] + noise[user]
+            # A weaker beam than this would lose even if it harmed nobody.
+            needed = heard * math.expm1(best / weights[user]) if best > 0 else -1.0
+            for beam in range(antennas):
+                if received[user, beam] <= needed or owner[beam] >= 0:
+                    continue
+                if harm[beam] < 0:
+                    harm[beam] = 0.0
+                    for other in range(users):
+                        if served[other]:
+                            harm[beam] += weights[other] * _loss(
+                                signal[other], noise[other], received[other, beam]
+                            )
+                own = math.log1p(received[user, beam] / heard)
+                if served[user]:
+                    own += _loss(signal[user], noise[user], received[user, beam])
+                if weights[user] * own - harm[beam] > best:
+                    best, best_user, best_beam = weights[user] * own - harm[beam], user, beam
+        unfilled -= not served[best_user]
+        owner[best_beam], served[best_user] = best_user, True
+        signal[best_user] += received[best_user, best_beam]
+        for user in range(users):
+            if user != best_user:
+                noise[user] += received[user, best_beam]
+    return owner
+
+
+def _schedule(beam_gain: np.ndarray, weights: np.ndarray, streams: int, beams: int, power: float) -> Schedule:
+    owner = _assign_beams(beam_gain * (power / beams), weights, streams, beams)
+    return Schedule(np.unique(owner[owner >= 0]), np.flatnonzero(owner >= 0))
+
+
+def bdma(
+    factors: ArrayLike, weights: ArrayLike, streams: int, beams: int | None = None, *, power: float
+) -> Schedule:
+    """BDMA for the factors G_n (N, M, rank), of which it uses only the power on each beam."""
+    problem = checked_problem(factors, weights, streams, beams, power)
+    return _schedule((abs(problem.factors) ** 2).sum(axis=2), *problem[1:])
+
+
+class BDMA:
+    """BDMA on the queues' weights."""
+
+    knows = "statistical"
+    threaded = True
+
+    def schedule(self, view: View) -> Schedule:
+        """This slot's users and beams."""
+        return _schedule(view.beam_gain, view.weights, view.config.streams, view.config.beams, view.power)

@@ -1,0 +1,96 @@
+"""Interference-aware beam selection (IA-BS) of Gao, Dai, Chen, Wang and Zhang (2016).
+
+It sees the instantaneous channel. A user whose strongest beam is nobody else's keeps it. Each remaining beam
+is the one that minimises ``tr((H Hᴴ + ε I)⁻¹)``. The criterion is restated without that paper at hand.
+"""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from baselines.problem import checked_problem
+from beamgym.compute.jit import kernel
+from beamgym.compute.planar import squared
+from beamgym.policies.view import View
+from beamgym.schedule import Schedule
+
+REGULARISER = 1e-2  # ε, as a share of the scheduled users' mean channel power
+
+
+@kernel
+def _select_beams(channels: np.ndarray, kept: np.ndarray, count: int, epsilon: float) -> np.ndarray:
+    """A mask of ``kept`` and the best further beams, ``count`` in all, for ``channels`` (Ns, M).
+
+    With A = (H Hᴴ + ε I)⁻¹ on the beams so far, a beam with the column h lowers the trace by
+    ``‖A h‖² / (1 + hᴴ A h)``. ``solved`` holds A h for every beam, and each choice changes it by rank one.
+    """
+    users, antennas = channels.shape
+    solved = channels * (1.0 / epsilon)
+    taken = np.zeros(antennas, np.bool_)
+    for turn in range(count):
+        best = -1
+        if turn < len(kept):
+            best = kept[turn]
+        else:
+            fall, scale = np.zeros(antennas), np.ones(antennas)
+            for user in range(users):
+                for beam in range(antennas):
+                    fall[beam] += squared(solved[user, beam])
+                    scale[beam] += (channels[user, beam].conjugate() * solved[user, beam]).real
+            for beam in range(antennas):
+                if not taken[beam] and (best < 0 or fall[beam] * scale[best] > fall[best] * scale[beam]):
+                    best = beam
+        taken[best] = True
+        overlap = np.zeros(antennas, np.complex128)
+        for user in range(users):
+            entry = channels[user, best].conjugate()
+            for beam in range(antennas):
+                overlap[beam] += entry * solved[user, beam]
+        for user in range(users):
+            entry = solved[user, best] * (1.0 / (1.0 + overlap[best].real))
+            for beam in range(antennas):
+                solved[user, beam] -= entry * overlap[beam]
+    return taken
+
+
+def _schedule(channels: np.ndarray, priority: np.ndarray | None, streams: int, beams: int) -> Schedule:
+    gain = channels.real**2 + channels.imag**2
+    strength = gain.sum(axis=1)
+    users = np.sort(np.lexsort((-strength,) if priority is None else (-strength, -priority))[:streams])
+    claims = np.bincount(gain[users[strength[users] > 0]].argmax(axis=1))
+    unit = np.sqrt(strength[users].mean()) or 1.0
+    taken = _select_beams(channels[users] / unit, np.flatnonzero(claims == 1), beams, REGULARISER)
+    return Schedule(users, np.flatnonzero(taken))
+
+
+def iabs(
+    factors: ArrayLike,
+    weights: ArrayLike,
+    streams: int,
+    beams: int | None = None,
+    *,
+    power: float,
+    by_weight: bool = False,
+) -> Schedule:
+    """IA-BS on the channels g_n (N, M). Of factors (N, M, rank) it takes each user's principal component.
+
+    It serves the strongest users, or with ``by_weight`` those of largest weight, the stronger winning a tie.
+    """
+    problem = checked_problem(factors, weights, streams, beams, power)
+    channels = problem.factors[..., 0]
+    if problem.factors.shape[2] > 1:
+        directions, lengths, _ = np.linalg.svd(problem.factors, full_matrices=False)
+        channels = directions[..., 0] * lengths[:, :1]
+    return _schedule(channels, problem.weights if by_weight else None, problem.streams, problem.beams)
+
+
+class IABS:
+    """IA-BS for the strongest users, or under real traffic for the longest queues."""
+
+    knows = "instantaneous"
+    threaded = True
+
+    def schedule(self, view: View) -> Schedule:
+        """This slot's users and beams."""
+        config = view.config
+        priority = view.queues if config.traffic == "bernoulli" else None
+        return _schedule(view.channel, priority, config.streams, config.beams)
