@@ -1,0 +1,197 @@
+"""The Lyapunov optimum (17): the best utility over time-sharings of schedules, each at its ergodic rates.
+
+It bounds the policies that use statistical CSI alone. Where the schedules are too many to list, column
+generation gives a utility that can be reached, the *best known*, and no bound.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from baselines.ergodic import (
+    CHOOSING,
+    SCORING,
+    SEARCHING,
+    Link,
+    by_receiver,
+    checked_samples,
+    draw_gains,
+    ergodic_rates,
+    link_of,
+    sample_stream,
+    viewed_link,
+)
+from baselines.exhaustive import TABLE_SAMPLES, rate_table, schedule_count, schedule_limit
+from baselines.mixing import Utility, best_shares, checked_utility
+from baselines.problem import checked_problem
+from baselines.search import SEARCH_SAMPLES
+from baselines.search.pool import Pool
+from beamgym.config import Config
+from beamgym.errors import InputError, whole_number
+from beamgym.policies.view import View
+
+GAP_TOLERANCE = 1e-7  # per user
+SEARCH_ROUNDS = 60
+PRICE_NOISE = 0.15  # Starts for other prices than the present ones make the searches differ.
+
+
+@dataclass(frozen=True)
+class TimeSharing:
+    """A mix of schedules. It was chosen on one set of fading samples, and is scored on another."""
+
+    rates: np.ndarray
+    """Each user's average rate (users,), its antennas summed."""
+    utility: float
+    """Of ``rates``, with natural logarithms."""
+    gap: float | None
+    """How much more utility any mix could have on the choosing samples. None for a best-known mix."""
+    shares: np.ndarray
+    """The share of time (schedules,) that goes to each row of ``users`` and ``beams``."""
+    users: np.ndarray
+    beams: np.ndarray
+
+
+@dataclass(frozen=True)
+class _Drop:
+    link: Link
+    utility: Utility
+    user_antennas: int
+    samples: int
+    seed: int
+
+    def by_user(self, rates: np.ndarray) -> np.ndarray:
+        return rates.reshape(len(rates), -1, self.user_antennas).sum(axis=2)
+
+    def mix(self, rates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The best shares for rate vectors (schedules, N), and the prices (N,) that they put on the rates."""
+        columns = self.by_user(rates)
+        shares = best_shares(columns, self.utility)
+        return shares, self.utility.prices(shares @ columns).repeat(self.user_antennas)
+
+    def scored(
+        self, shares: np.ndarray, users: np.ndarray, beams: np.ndarray, gap: float | None
+    ) -> TimeSharing:
+        shares, users, beams = shares[shares > 0], users[shares > 0], beams[shares > 0]
+        rng, rates = sample_stream(self.seed, SCORING), np.zeros(users.shape)
+        # Each schedule gets new samples in proportion to its share, so their errors average out.
+        for row, repeats in enumerate(np.ceil(32 * shares).astype(int)):
+            for _ in range(repeats):
+                gains = draw_gains(self.link, self.samples, rng)
+                rates[row] += ergodic_rates(self.link, gains, users[row, None], beams[row, None])[0] / repeats
+        average = shares @ self.by_user(by_receiver(self.link, users, rates))
+        return TimeSharing(average, self.utility.value(average), gap, shares, users, beams)
+
+
+def can_list(config: Config) -> bool:
+    """Whether the system is small enough for ``optimum`` and the policy ``exhaustive``."""
+    count = schedule_count(config.receivers, config.num_antennas, config.streams, config.beams)
+    return count <= schedule_limit(config.streams, config.beams)
+
+
+def optimum(view: View, *, samples: int = TABLE_SAMPLES) -> TimeSharing:
+    """The optimum of a downlink's present drop, under its config's utility."""
+    return _listed(_viewed(view, samples))
+
+
+def best_known(view: View, *, samples: int = TABLE_SAMPLES, rounds: int = SEARCH_ROUNDS) -> TimeSharing:
+    """The best mix that ``rounds`` of column generation find for a downlink's present drop."""
+    return _generated(_viewed(view, samples), rounds)
+
+
+def optimum_of(
+    factors: ArrayLike,
+    streams: int,
+    beams: int | None = None,
+    *,
+    power: float,
+    utility: str = "pf",
+    pf_offset: float = 0.0,
+    per_user: bool = False,
+    user_antennas: int = 1,
+    samples: int = TABLE_SAMPLES,
+    seed: int = 0,
+) -> TimeSharing:
+    """``optimum`` for factors (N, M, rank). A user with several antennas has that many adjacent rows."""
+    link = _checked_link(factors, streams, beams, power, per_user)
+    return _listed(_checked_drop(link, utility, pf_offset, user_antennas, samples, seed))
+
+
+def best_known_of(
+    factors: ArrayLike,
+    streams: int,
+    beams: int | None = None,
+    *,
+    power: float,
+    utility: str = "pf",
+    pf_offset: float = 0.0,
+    per_user: bool = False,
+    user_antennas: int = 1,
+    samples: int = TABLE_SAMPLES,
+    seed: int = 0,
+    rounds: int = SEARCH_ROUNDS,
+) -> TimeSharing:
+    """``best_known`` for factors (N, M, rank), with the arguments of ``optimum_of``."""
+    link = _checked_link(factors, streams, beams, power, per_user)
+    return _generated(_checked_drop(link, utility, pf_offset, user_antennas, samples, seed), rounds)
+
+
+def _checked_link(factors: ArrayLike, streams: int, beams: int | None, power: float, per_user: bool) -> Link:
+    return link_of(checked_problem(factors, np.ones(np.shape(factors)[:1]), streams, beams, power), per_user)
+
+
+def _checked_drop(link: Link, utility: str, offset: float, width: int, samples: int, seed: int) -> _Drop:
+    if len(link.factors) % whole_number("user_antennas", width):
+        raise InputError(
+            f"{len(link.factors)} rows of factors do not make whole users of user_antennas={width}. "
+            "Give each user one row for each of its antennas."
+        )
+    return _Drop(link, checked_utility(utility, offset), width, checked_samples(samples), seed)
+
+
+def _viewed(view: View, samples: int) -> _Drop:
+    config = view.config
+    return _checked_drop(
+        viewed_link(view), config.utility, config.pf_offset, config.user_antennas, samples, view.seed
+    )
+
+
+def _listed(drop: _Drop) -> TimeSharing:
+    """Mix a few schedules, add those that the mix's prices favour, and repeat until none is left."""
+    table, receivers = rate_table(drop.link, drop.samples, drop.seed), len(drop.link.factors)
+    peaks = np.zeros(receivers)
+    np.maximum.at(peaks, table.users, table.rates)
+    rows, places = np.nonzero(table.rates == peaks[table.users])
+    rows = np.unique(rows[np.unique(table.users[rows, places], return_index=True)[1]])  # each receiver's best
+    while True:
+        rates = by_receiver(drop.link, table.users[rows], table.rates[rows])
+        shares, prices = drop.mix(rates)
+        values = table.values(prices)
+        gap = max(float(values.max() - shares @ values[rows]), 0.0)
+        favoured = np.setdiff1d((-values).argsort(kind="stable")[: 4 * receivers], rows)
+        if gap <= GAP_TOLERANCE * receivers or not len(favoured):
+            return drop.scored(shares, table.users[rows], table.beams[rows], gap)
+        rows = np.concatenate([rows, favoured])
+
+
+def _generated(drop: _Drop, rounds: int) -> TimeSharing:
+    """The same, with a local search in place of the list."""
+    link, receivers, rounds = drop.link, len(drop.link.factors), whole_number("rounds", rounds, 0, 100_000)
+    openings = max(3 * -(-receivers // link.streams), receivers)
+    gains = draw_gains(link, drop.samples, sample_stream(drop.seed, CHOOSING))
+    pool, rng = Pool(link, gains, openings + receivers + 3 * rounds), sample_stream(drop.seed, SEARCHING)
+    # IGS under proportional-fair weights opens the pool. Whoever it left out then gets a turn of its own.
+    served = np.full(receivers, 1e-9)
+    for _ in range(openings):
+        row = pool.add_greedy(1 / served)
+        served += pool.rates[row]
+    for missed in np.flatnonzero(~pool.rates.any(axis=0)):
+        pool.add_greedy((np.arange(receivers) == missed).astype(float))
+    shares, prices = drop.mix(pool.rates)
+    for _ in range(rounds):
+        start = pool.add_greedy(prices * rng.lognormal(0.0, PRICE_NOISE, receivers))
+        for row in (start, rng.choice(len(shares), p=shares)):
+            pool.add_climbed(row, prices, SEARCH_SAMPLES, rng)
+        shares, prices = drop.mix(pool.rates)
+    users, beams = (np.array(part) for part in zip(*pool.schedules, strict=True))
+    return drop.scored(shares, users, beams, None)

@@ -1,0 +1,80 @@
+"""A local search on the ergodic RZF rate itself, from the statistical CSI alone."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from baselines.ergodic import (
+    CHOOSING,
+    SEARCHING,
+    Link,
+    checked_samples,
+    draw_gains,
+    link_of,
+    sample_stream,
+    viewed_link,
+)
+from baselines.problem import checked_problem
+from baselines.search.pool import Pool
+from beamgym.policies.view import View
+from beamgym.schedule import Schedule
+
+SEARCH_SAMPLES = 64
+JUDGING_MULTIPLE = 4
+POOL_CAPACITY = 1024
+
+
+def rzf_search(
+    factors: ArrayLike,
+    weights: ArrayLike,
+    streams: int,
+    beams: int | None = None,
+    *,
+    power: float,
+    per_user: bool = False,
+    samples: int = SEARCH_SAMPLES,
+    seed: int = 0,
+) -> Schedule:
+    """Start from IGS's schedule, and swap users and beams while the weighted RZF rate rises.
+
+    The search climbs on ``samples`` draws of the fading. Four times as many other draws then judge between its
+    end and its start, so that a gain which was only noise is dropped.
+    """
+    problem = checked_problem(factors, weights, streams, beams, power)
+    samples = checked_samples(samples)
+    pool = _new_pool(link_of(problem, per_user), samples, seed, capacity=2)
+    return _decide(pool, problem.weights, samples, sample_stream(seed, SEARCHING))
+
+
+def _new_pool(link: Link, samples: int, seed: int, capacity: int) -> Pool:
+    return Pool(link, draw_gains(link, JUDGING_MULTIPLE * samples, sample_stream(seed, CHOOSING)), capacity)
+
+
+def _decide(pool: Pool, weights: np.ndarray, samples: int, rng: np.random.Generator) -> Schedule:
+    pool.add_greedy(weights)
+    pool.add_climbed(pool.best(weights), weights, samples, rng)
+    users, beams = pool.schedules[pool.best(weights)]
+    return Schedule(users.copy(), beams.copy())
+
+
+class RZFSearch:
+    """``rzf_search`` as a policy. The drop's earlier schedules compete too, as starts and as answers."""
+
+    knows = "statistical"
+    threaded = True
+
+    def __init__(self, samples: int = SEARCH_SAMPLES) -> None:
+        self._samples = checked_samples(samples)
+        self._pool: Pool | None = None
+        self._drop = (-1, -1)
+
+    def schedule(self, view: View) -> Schedule:
+        """The best schedule found under the present weights."""
+        if self._pool is None or self._drop != (view.revision, view.seed):
+            link = viewed_link(view)
+            self._pool = _new_pool(link, self._samples, view.seed, POOL_CAPACITY)
+            self._drop = (view.revision, view.seed)
+        # A copied or unpickled pool holds a writable copy of the factors, which would compile the kernels anew.
+        self._pool.link = viewed_link(view)
+        return _decide(
+            self._pool, view.weights, self._samples, sample_stream(view.seed, SEARCHING, view.step)
+        )

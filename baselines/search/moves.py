@@ -1,0 +1,74 @@
+"""The few hundred moves from a schedule that the statistical CSI makes worth a look."""
+
+import numpy as np
+
+from baselines.search.screening import STAYS
+from beamgym.schedule import Schedule
+
+LEAVING = 5  # users, and beams, of least worth
+ENTERING = 8  # users, and beams, of most promise
+
+
+def candidate_moves(
+    snr: np.ndarray, weights: np.ndarray, schedule: Schedule, rates: np.ndarray
+) -> np.ndarray:
+    """Distinct moves (count, 4) in sorted order. The first one changes nothing.
+
+    ``snr`` (N, M) is ``(P / Ns) diag R``, and ``rates`` (Ns,) are those of the schedule's users.
+    """
+    users, beams = schedule
+    waiting, free = _others(users, snr.shape[0]), _others(beams, snr.shape[1])
+    inside = snr[users]
+    # What a beam is worth to a scheduled user: the weighted share of its power that comes through that beam.
+    worth = weights[users, None] * inside / (1.0 + inside[:, beams].sum(axis=1, keepdims=True))
+    worth /= 1.0 + (inside.sum(axis=0) - inside) / (1.0 + inside)
+    own_place = worth[:, beams].argmax(axis=1)
+    idle_places = worth[:, beams].sum(axis=0).argsort(kind="stable")[:LEAVING]
+    groups = [_rows(STAYS, STAYS, STAYS, STAYS)]
+    if len(free):
+        promising = free[(-worth[:, free].sum(axis=0)).argsort(kind="stable")[:ENTERING]]
+        groups.append(_rows(STAYS, STAYS, idle_places[:, None], promising))
+        groups.append(_rows(STAYS, STAYS, own_place, free[inside[:, free].argmax(axis=1)]))
+    if len(waiting):
+        outside = snr[waiting]
+        promise = weights[waiting] * np.log1p(outside.max(axis=1))
+        entering = (-promise).argsort(kind="stable")[: 2 * ENTERING]
+        leaving = (weights[users] * rates).argsort(kind="stable")[:LEAVING]
+        # A newcomer may also displace the user whose beams it shares most.
+        overlap = np.sqrt(outside[entering]) @ np.sqrt(inside / (1.0 + inside.sum(axis=1, keepdims=True))).T
+        slots = np.concatenate([overlap.argmax(axis=1), leaving.repeat(len(entering[:ENTERING]))])
+        who = np.concatenate([entering, np.tile(entering[:ENTERING], len(leaving))])
+        covered = outside[:, beams].max(axis=1) > 0.1 * outside.max(axis=1)
+        alone = covered[who] | (np.arange(len(who)) < len(entering))
+        groups.append(_rows(slots[alone], waiting[who[alone]], STAYS, STAYS))
+        if len(free):
+            wanted = free[outside[:, free].argmax(axis=1)]
+            groups.append(_rows(slots, waiting[who], own_place[slots], wanted[who]))
+    moves = np.concatenate(groups)
+    side = max(snr.shape) + 1
+    codes = (moves + 1) @ np.array([side**3, side, side**2, 1])
+    return moves[np.unique(codes, return_index=True)[1]]
+
+
+def moved(schedule: Schedule, move: np.ndarray) -> Schedule:
+    """The schedule after a move."""
+    users, beams = schedule.users.copy(), schedule.beams.copy()
+    slot, user, place, beam = move
+    if slot != STAYS:
+        users[slot] = user
+    if place != STAYS:
+        beams[place] = beam
+    return Schedule(users, beams)
+
+
+def _others(chosen: np.ndarray, count: int) -> np.ndarray:
+    left = np.ones(count, np.bool_)
+    left[chosen] = False
+    return np.flatnonzero(left)
+
+
+def _rows(*columns: np.ndarray | int) -> np.ndarray:
+    rows = np.empty((*np.broadcast(*columns).shape, 4), np.int64)
+    for index, column in enumerate(columns):
+        rows[..., index] = column
+    return rows.reshape(-1, 4)
