@@ -39,7 +39,7 @@ def _greedy_pair(problem: Problem, gain: np.ndarray) -> Schedule:
 
 
 def _max_weight(problem: Problem, gain: np.ndarray) -> Schedule:
-    worth = problem.weights * np.log1p(problem.power / problem.streams * gain.max(axis=1))
+    worth = problem.weights * np.log1p(problem.power / problem.streams * gain.sum(axis=1))
     users = np.argsort(-worth, kind="stable")[: problem.streams]
     return Schedule(users, strongest_free_beams(gain, users, problem.beams))
 
@@ -59,7 +59,7 @@ def greedy_pair(
 def max_weight(
     factors: ArrayLike, weights: ArrayLike, streams: int, beams: int | None = None, *, power: float
 ) -> Schedule:
-    """Take the Ns users of best weighted rate on their strongest beam, each with its strongest free beam."""
+    """Take the Ns users of best weighted rate without interference, each with its strongest free beam."""
     problem = checked_problem(factors, weights, streams, beams, power)
     return _max_weight(problem, _gain(problem))
 

@@ -1,0 +1,66 @@
+"""Actions as ordered (user, beam) picks, for policies that choose one pair after another."""
+
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from gymnasium.vector import VectorActionWrapper, VectorEnv
+from gymnasium.vector.utils import batch_space
+
+from beamgym.config import Config
+from beamgym.errors import InputError
+from beamgym.policies.bound import simulators_of
+
+
+def picks_space(config: Config) -> gym.spaces.MultiDiscrete:
+    """K picks, each of them ``user * M + beam``."""
+    return gym.spaces.MultiDiscrete([config.receivers * config.num_antennas] * config.beams)
+
+
+def picks_to_action(picks: Any, config: Config) -> np.ndarray:
+    """The scores (..., N + M) that schedule the users of the first Ns picks (..., K) and the beams of all.
+
+    Where a user or a beam is picked twice, the lowest unpicked index makes up the number.
+    """
+    pairs, limit = np.asarray(picks), config.receivers * config.num_antennas
+    if (
+        pairs.shape[-1:] != (config.beams,)
+        or pairs.dtype.kind not in "iuf"
+        or not ((pairs >= 0) & (pairs < limit) & (pairs == np.floor(pairs))).all()
+    ):
+        raise InputError(
+            f"Give {config.beams} picks, each a whole number user * {config.num_antennas} + beam under "
+            f"{limit}. Got {np.array2string(pairs, threshold=50)}."
+        )
+    users, beams = np.divmod(pairs.astype(np.int64), config.num_antennas)
+    action = np.zeros((*pairs.shape[:-1], config.receivers + config.num_antennas), np.float32)
+    np.put_along_axis(
+        action, np.concatenate([users[..., : config.streams], config.receivers + beams], -1), 1, -1
+    )
+    return action
+
+
+class OrderedPicks(gym.ActionWrapper, gym.utils.RecordConstructorArgs):
+    """The action is ``MultiDiscrete([N * M] * K)``: see ``picks_to_action``."""
+
+    def __init__(self, env: gym.Env) -> None:
+        gym.utils.RecordConstructorArgs.__init__(self)
+        gym.ActionWrapper.__init__(self, env)
+        self._config = simulators_of(env)[0].config
+        self.action_space = picks_space(self._config)
+
+    def action(self, action: Any) -> np.ndarray:
+        return picks_to_action(action, self._config)
+
+
+class VectorOrderedPicks(VectorActionWrapper):
+    """``OrderedPicks`` over a vector env."""
+
+    def __init__(self, env: VectorEnv) -> None:
+        super().__init__(env)
+        self._config = simulators_of(env)[0].config
+        self.single_action_space = picks_space(self._config)
+        self.action_space = batch_space(self.single_action_space, self.num_envs)
+
+    def actions(self, actions: Any) -> np.ndarray:
+        return picks_to_action(actions, self._config)
