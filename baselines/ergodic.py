@@ -48,17 +48,15 @@ def sample_stream(seed: int, *purpose: int) -> np.random.Generator:
     return np.random.default_rng(np.random.SeedSequence(whole_number("seed", seed, 0), spawn_key=purpose))
 
 
-def draw_gains(link: Link, samples: int, rng: np.random.Generator, *, steady: bool = False) -> np.ndarray:
-    """Path gains from CN(0, 1), as stacks (samples / 8, N · rank, 2, 8). ``steady`` fixes each modulus at 1.
+def draw_gains(link: Link, samples: int, rng: np.random.Generator) -> np.ndarray:
+    """Path gains from CN(0, 1), as stacks (samples / 8, N · rank, 2, 8).
 
     The powers form a Latin hypercube: each path meets every quantile of its fading once. Means stay unbiased,
     and vary far less than under independent draws.
     """
     shape = (link.factors.shape[0] * link.factors.shape[2], samples)
-    modulus = np.ones(shape)
-    if not steady:
-        strata = rng.permuted(np.broadcast_to(np.arange(samples), shape), axis=1)
-        modulus = np.sqrt(-np.log((strata + 1 - rng.random(shape)) / samples))
+    strata = rng.permuted(np.broadcast_to(np.arange(samples), shape), axis=1)
+    modulus = np.sqrt(-np.log((strata + 1 - rng.random(shape)) / samples))
     phase = rng.random(shape, np.float32) * np.float32(2 * np.pi)
     parts = np.stack([modulus * np.cos(phase), modulus * np.sin(phase)], axis=1)
     return np.ascontiguousarray(parts.reshape(shape[0], 2, -1, LANES).transpose(2, 0, 1, 3))

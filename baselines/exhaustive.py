@@ -61,9 +61,9 @@ def require_listable(users: int, antennas: int, streams: int, beams: int) -> Non
     if count > limit:
         shown = f"{count:,}" if count < 10**12 else f"about 10^{math.log10(count):.0f}"
         raise InputError(
-            f"{streams} of {users} users on {beams} of {antennas} beams make {shown} schedules, past the limit "
-            f"of {limit:,} for exhaustive search. Use a smaller system such as BeamSched-Small-v0, or the "
-            "policy rzf-search and the best-known utility."
+            f"{streams} of {users} users on {beams} of {antennas} beams make {shown} schedules, past the "
+            f"limit of {limit:,} for exhaustive search. Use a smaller system such as BeamSched-Small-v0, or "
+            "the policy rzf-search and the best-known utility."
         )
 
 

@@ -1,6 +1,6 @@
 """RZF for eight fading samples at once, one in each SIMD lane.
 
-A stack is a planar matrix of width eight whose rows are the entries of a small matrix. Everything follows from
+A stack is a planar matrix of width eight whose rows are the entries of a small matrix. All follows from
 ``X = (H Hᴴ + α I)⁻¹``, and a user or a beam joins or leaves by one rank-one update of X.
 """
 
@@ -51,8 +51,8 @@ def fade(stack: np.ndarray, row: int, factors: np.ndarray, gains: np.ndarray, us
 def update(lanes: Lanes, out: np.ndarray, inverse: np.ndarray, size: int, joining: int) -> None:
     """``out = X + y yᴴ / (corner − vᴴ y)`` with ``y = X v``, on the first ``size`` users.
 
-    With v a beam's column of H, the corner −1 adds that beam and 1 removes it. With v a unit vector, the corner
-    0 removes that user, whose row and column of X become zero. ``joining`` is for ``admit``, and otherwise −1.
+    With v a beam's column of H, the corner −1 adds that beam and 1 removes it. With v a unit vector, the
+    corner 0 removes that user, whose row and column of X become zero. ``joining`` is −1 outside ``admit``.
     """
     n, vector, solved, scaled = lanes.streams, lanes.vector, lanes.solved, lanes.scaled
     form = zeros()

@@ -18,8 +18,8 @@ from baselines.search.pool import Pool
 from beamgym.policies.view import View
 from beamgym.schedule import Schedule
 
-SEARCH_SAMPLES = 64
-JUDGING_MULTIPLE = 4
+SEARCH_SAMPLES = 32
+JUDGING_MULTIPLE = 8
 POOL_CAPACITY = 1024
 
 
@@ -36,8 +36,8 @@ def rzf_search(
 ) -> Schedule:
     """Start from IGS's schedule, and swap users and beams while the weighted RZF rate rises.
 
-    The search climbs on ``samples`` draws of the fading. Four times as many other draws then judge between its
-    end and its start, so that a gain which was only noise is dropped.
+    The search climbs on ``samples`` draws of the fading. Eight times as many other draws then judge between
+    its end and its start, so that a gain which was only noise is dropped.
     """
     problem = checked_problem(factors, weights, streams, beams, power)
     samples = checked_samples(samples)
@@ -73,7 +73,7 @@ class RZFSearch:
             link = viewed_link(view)
             self._pool = _new_pool(link, self._samples, view.seed, POOL_CAPACITY)
             self._drop = (view.revision, view.seed)
-        # A copied or unpickled pool holds a writable copy of the factors, which would compile the kernels anew.
+        # A copied or unpickled pool holds writable factors, for which the kernels would compile anew.
         self._pool.link = viewed_link(view)
         return _decide(
             self._pool, view.weights, self._samples, sample_stream(view.seed, SEARCHING, view.step)

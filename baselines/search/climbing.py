@@ -11,26 +11,20 @@ from beamgym.schedule import Schedule
 MAX_ROUNDS = 12
 PATIENCE = 4  # refused moves that end a round
 SLACK = 0.002  # A move is tried if screening puts it no further than this share under the schedule.
-STEADY_POWER = 0.56  # exp(E log |β|²): the steady channel that gives the same mean rate at high SNR
 MAX_SCREENING_SNR = 1e4  # Past this the ranking hardly changes, and the updates lose precision.
 
 
 def climb(
     link: Link, weights: np.ndarray, start: Schedule, samples: int, rng: np.random.Generator
 ) -> Schedule:
-    """Swap a user, a beam or one of each while that raises the weighted rate on ``samples`` new draws.
-
-    Screening uses eight draws of the paths' phases alone. Without deep fades they rank moves with little noise.
-    """
+    """Swap a user, a beam or one of each while that raises the weighted rate on ``samples`` new draws."""
     parts = link.factors.view(np.float64)
     snr = np.einsum("nmr,nmr->nm", parts, parts) * (link.power / link.streams)
     if not (weights.any() and snr.any()):
         return start
     weights = weights / weights.max()
-    steady_link = link._replace(
-        power=link.power * min(STEADY_POWER, MAX_SCREENING_SNR / snr.sum(axis=1).max())
-    )
-    steady, gains = draw_gains(link, LANES, rng, steady=True)[0], draw_gains(link, samples, rng)
+    screening = link._replace(power=link.power * min(1.0, MAX_SCREENING_SNR / snr.sum(axis=1).max()))
+    few, gains = draw_gains(link, LANES, rng)[0], draw_gains(link, samples, rng)
 
     def score(schedule: Schedule) -> tuple[float, np.ndarray]:
         rates = ergodic_rates(link, gains, schedule.users[None], schedule.beams[None])[0]
@@ -40,7 +34,7 @@ def climb(
     tried: set[tuple[int, ...]] = set()
     for _ in range(MAX_ROUNDS):
         moves, origin = candidate_moves(snr, weights, best, rates), best
-        estimates = move_values(steady_link, steady, weights, *best, moves)
+        estimates = move_values(screening, few, weights, *best, moves)
         refused, touched = 0, set[int]()
         for index in (-estimates).argsort(kind="stable"):
             if refused == PATIENCE or estimates[index] < (1 - SLACK) * estimates[0]:

@@ -6,7 +6,7 @@ from baselines.search.screening import STAYS
 from beamgym.schedule import Schedule
 
 LEAVING = 5  # users, and beams, of least worth
-ENTERING = 8  # users, and beams, of most promise
+ENTERING = 12  # users, and beams, of most promise
 
 
 def candidate_moves(
@@ -31,7 +31,7 @@ def candidate_moves(
         groups.append(_rows(STAYS, STAYS, own_place, free[inside[:, free].argmax(axis=1)]))
     if len(waiting):
         outside = snr[waiting]
-        promise = weights[waiting] * np.log1p(outside.max(axis=1))
+        promise = weights[waiting] * np.log1p((outside[:, free] if len(free) else outside).max(axis=1))
         entering = (-promise).argsort(kind="stable")[: 2 * ENTERING]
         leaving = (weights[users] * rates).argsort(kind="stable")[:LEAVING]
         # A newcomer may also displace the user whose beams it shares most.

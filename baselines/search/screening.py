@@ -47,7 +47,7 @@ def move_values(
     beams: np.ndarray,
     moves: np.ndarray,
 ) -> np.ndarray:
-    """Each move's weighted rate on one stack of gains. Neighbours that free the same slots share that work."""
+    """Each move's weighted rate on one stack of gains. Neighbours that free the same slots share work."""
     n, alpha, none = link.streams, link.streams / link.power, np.int64(STAYS)
     lanes, rates, values = new_lanes(n, link.beams), np.zeros(n), np.zeros(len(moves))
     whole, freed, trial = planar(n * n, LANES), planar(n * n, LANES), planar(n * n, LANES)
