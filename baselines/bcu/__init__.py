@@ -1,0 +1,184 @@
+"""Block coordinate update (BCU): Algorithm 1 of the paper, with the paper's rounding and with a better one."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from baselines.bcu.relaxation import Relaxation
+from baselines.bcu.rounding import largest, pruned, repaired
+from baselines.ergodic import link_of
+from baselines.igs.greedy import IDLE_WEIGHT
+from baselines.problem import Problem, checked_problem, problem_of
+from beamgym.errors import real_number, whole_number
+from beamgym.policies.view import View
+from beamgym.schedule import Schedule
+
+TOLERANCE = 1e-2
+PAPER_TOLERANCE = 1e-3
+MAX_ITERATIONS = 50
+REPAIRS = 1
+BLOCK_STEPS = 50
+STEPS = 1
+WIDE = 2
+WARM = 0.5
+
+
+@dataclass(frozen=True, eq=False)
+class BCUResult:
+    """A schedule and the relaxed solution behind it. It unpacks as ``users, beams``, like a ``Schedule``."""
+
+    users: np.ndarray  # (Ns,) indices
+    beams: np.ndarray  # (K,) indices
+    powers: np.ndarray  # (N,) relaxed, with a sum of at most P
+    beam_shares: np.ndarray  # (M,) relaxed, each in [0, 1], with a sum of at most K
+    objective: np.ndarray  # the relaxed weighted rate in bit/s/Hz, at the start and after each iteration
+    converged: bool
+
+    def __iter__(self) -> Iterator[np.ndarray]:
+        return iter((self.users, self.beams))
+
+    @property
+    def iterations(self) -> int:
+        """Iterations run. If BCU converged, the last one only confirmed it."""
+        return len(self.objective) - 1
+
+
+def _shortlist(problem: Problem, snr: np.ndarray) -> np.ndarray:
+    """The beams of most promise: as a user's strongest, or for what they add to its strongest."""
+    rows, strongest = np.arange(len(snr)), snr.argmax(axis=1)
+    peak = snr[rows, strongest]
+    added = snr / (1 + peak[:, None])
+    added[rows, strongest] = peak
+    weights = np.maximum(problem.weights / (problem.weights.max() or 1.0), IDLE_WEIGHT)
+    return np.argsort(-(weights @ np.log1p(added)), kind="stable")[: int(WIDE * problem.beams) + 4]
+
+
+def _start(
+    problem: Problem, shortlist: np.ndarray, previous: BCUResult | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Equal powers and equal shares on the shortlist, or a point between those and the previous solution."""
+    users, antennas, _ = problem.factors.shape
+    powers, shares = np.full(users, problem.power / users), np.zeros(antennas)
+    shares[shortlist] = problem.beams / len(shortlist)
+    if previous is None or not WARM:
+        return powers, shares
+    return powers + WARM * (previous.powers - powers), shares + WARM * (previous.beam_shares - shares)
+
+
+def _bcu(
+    problem: Problem,
+    beam_gain: np.ndarray,
+    per_user: bool,
+    repairs: int,
+    tolerance: float = TOLERANCE,
+    iterations: int = MAX_ITERATIONS,
+    previous: BCUResult | None = None,
+) -> BCUResult:
+    stream_power = problem.power / problem.streams
+    snr = stream_power * beam_gain
+    shortlist = _shortlist(problem, snr)
+    relaxation = Relaxation(problem, shortlist, *_start(problem, shortlist, previous), stream_power)
+    history, converged = relaxation.solve(tolerance, STEPS, iterations)
+    powers, shares = relaxation.solution()
+    users, beams = repaired(link_of(problem, per_user), problem.weights, snr, pruned(relaxation), repairs)
+    return BCUResult(np.sort(users), np.sort(beams), powers, shares, np.array(history), converged)
+
+
+def _bcu_paper(
+    problem: Problem,
+    beam_gain: np.ndarray,
+    tolerance: float = PAPER_TOLERANCE,
+    iterations: int = MAX_ITERATIONS,
+    previous: BCUResult | None = None,
+) -> BCUResult:
+    start = _start(problem, _shortlist(problem, problem.power / problem.streams * beam_gain), previous)
+    relaxation = Relaxation(problem, np.arange(beam_gain.shape[1]), *start, problem.power)
+    history, converged = relaxation.solve(tolerance, BLOCK_STEPS, iterations)
+    users, beams = largest(relaxation)
+    return BCUResult(np.sort(users), np.sort(beams), *relaxation.solution(), np.array(history), converged)
+
+
+def _checked_stop(tolerance: float, max_iterations: int) -> tuple[float, int]:
+    return real_number("tolerance", tolerance, 0, above=True), whole_number("max_iterations", max_iterations)
+
+
+def bcu(
+    factors: ArrayLike,
+    weights: ArrayLike,
+    streams: int,
+    beams: int | None = None,
+    *,
+    power: float,
+    per_user: bool = False,
+    repairs: int = REPAIRS,
+    tolerance: float = TOLERANCE,
+    max_iterations: int = MAX_ITERATIONS,
+) -> BCUResult:
+    """BCU made for its schedule, from the factors G_n (N, M, rank) and the total power P.
+
+    It relaxes over a shortlist of beams, with at most P / Ns for a user and one step a block, until an iteration
+    gains under the share ``tolerance``. It then prunes users and beams together, and ends with ``repairs`` rounds
+    of swaps on the RZF rate, whose power is normalised per user if ``per_user``.
+    """
+    problem = checked_problem(factors, weights, streams, beams, power)
+    stop, repairs = _checked_stop(tolerance, max_iterations), whole_number("repairs", repairs, 0)
+    return _bcu(problem, (abs(problem.factors) ** 2).sum(axis=2), per_user, repairs, *stop)
+
+
+def bcu_paper(
+    factors: ArrayLike,
+    weights: ArrayLike,
+    streams: int,
+    beams: int | None = None,
+    *,
+    power: float,
+    tolerance: float = PAPER_TOLERANCE,
+    max_iterations: int = MAX_ITERATIONS,
+) -> BCUResult:
+    """Algorithm 1: solve each block of P4 in turn, then take the Ns largest powers and the K largest shares.
+
+    It stops when an iteration raises the objective by less than the share ``tolerance``.
+    """
+    problem = checked_problem(factors, weights, streams, beams, power)
+    return _bcu_paper(
+        problem, (abs(problem.factors) ** 2).sum(axis=2), *_checked_stop(tolerance, max_iterations)
+    )
+
+
+class _WarmStarted:
+    """Starts from the previous decision's relaxed solution, for as long as the statistical CSI stays."""
+
+    knows = "statistical"
+    threaded = True
+
+    _previous: BCUResult | None = None
+    _drop = (-1, -1)
+
+    def schedule(self, view: View) -> Schedule:
+        """This slot's users and beams."""
+        drop = (view.revision, view.seed)
+        self._previous, self._drop = self._solve(view, self._previous if drop == self._drop else None), drop
+        return Schedule(*self._previous)
+
+    def _solve(self, view: View, previous: BCUResult | None) -> BCUResult:
+        raise NotImplementedError
+
+
+class BCU(_WarmStarted):
+    """``bcu`` as a policy."""
+
+    def __init__(self, repairs: int = REPAIRS) -> None:
+        self._repairs = whole_number("repairs", repairs, 0)
+
+    def _solve(self, view: View, previous: BCUResult | None) -> BCUResult:
+        per_user = view.config.power == "per_user"
+        return _bcu(problem_of(view), view.beam_gain, per_user, self._repairs, previous=previous)
+
+
+class BCUPaper(_WarmStarted):
+    """``bcu_paper`` as a policy."""
+
+    def _solve(self, view: View, previous: BCUResult | None) -> BCUResult:
+        return _bcu_paper(problem_of(view), view.beam_gain, previous=previous)
