@@ -18,8 +18,11 @@ def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
     target = Path(path)
     if target.is_dir():
         raise InputError(f"Cannot write {target}: it is a folder. Give a file name.")
+    if target.exists() and not target.is_file():
+        raise InputError(f"Cannot write {target}: it is a device or a pipe. Give an ordinary file's name.")
+    suffix, target = target.suffix, Path(os.path.realpath(target))  # A link stays, and its file is replaced.
     target.parent.mkdir(parents=True, exist_ok=True)
-    draft = target.with_name(f".{target.stem}.{uuid.uuid4().hex[:8]}.partial{target.suffix}")
+    draft = target.with_name(f".{target.stem[:40]}.{uuid.uuid4().hex[:8]}.partial{suffix}")
     try:
         yield draft
         with draft.open("rb+") as written:
