@@ -5,6 +5,7 @@ each of them is unsafe either after a fork or when two threads call in at once.
 """
 
 import os
+import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
 from functools import cache
@@ -12,6 +13,7 @@ from functools import cache
 from beamgym.errors import whole_number
 
 THREADS_VARIABLE = "BEAMGYM_THREADS"
+_POOL_NAME = "beamgym-slices"
 
 
 def available_cores() -> int:
@@ -29,7 +31,7 @@ def thread_count() -> int:
 
 @cache
 def _pool() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(available_cores(), thread_name_prefix="beamgym")
+    return ThreadPoolExecutor(available_cores(), thread_name_prefix=_POOL_NAME)
 
 
 if hasattr(os, "register_at_fork"):
@@ -39,7 +41,8 @@ if hasattr(os, "register_at_fork"):
 def run_in_slices(work: Callable[[int, int], object], count: int, smallest: int = 1) -> None:
     """Call ``work(start, stop)`` on slices that cover ``range(count)``, none shorter than ``smallest``."""
     slices = min(thread_count(), count // smallest) if count >= 2 * smallest else 1
-    if slices == 1:
+    # A thread of the pool must not wait for the pool: there may be no other thread free.
+    if slices == 1 or threading.current_thread().name.startswith(_POOL_NAME):
         work(0, count)
         return
     edges = [count * index // slices for index in range(slices + 1)]
