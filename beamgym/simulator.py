@@ -1,5 +1,6 @@
 """A batch of independent downlinks: the one system behind the single and the vector env."""
 
+import itertools
 import math
 from typing import Any
 
@@ -20,6 +21,9 @@ from beamgym.state import FADING, Outcome, Rules, empty_outcome, empty_state
 
 MAX_FACTOR_ENTRIES = 2**28  # 4 GiB of complex numbers
 ENVS_PER_THREAD = 16  # Fewer would not repay the hand-over to another thread.
+_revisions = itertools.count(
+    1
+)  # Shared, so that a policy's cache cannot mistake one env's drop for another's.
 
 
 def total_power(config: Config, reference_gain: float) -> float:
@@ -41,7 +45,7 @@ def total_power(config: Config, reference_gain: float) -> float:
 class Simulator:
     """``batch`` downlinks that share a config. Each has its own drop, random streams and clock."""
 
-    def __init__(self, batch: int, **keywords: Any) -> None:
+    def __init__(self, batch: int, /, **keywords: Any) -> None:
         self.config, self.model = config, model = configure(**keywords)
         self.batch = batch
         entries = batch * config.receivers * config.num_antennas * model.rank
@@ -69,7 +73,7 @@ class Simulator:
         self.beam_gain = np.zeros(self.state.factors.shape[:3])
         """``diag R_n``, (B, N, M)."""
         self.revisions = np.zeros(batch, np.int64)
-        """Counts the changes of each downlink's statistical CSI, by reset or by movement."""
+        """Grows at each change of a downlink's statistical CSI, by reset or by movement."""
         self.drops: dict[int, Drop] = {}
         """Each downlink's users, where they are now."""
         self.codebooks: dict[int, Codebook] = {}
@@ -157,7 +161,7 @@ class Simulator:
         np.einsum("nmr,nmr->nm", parts, parts, out=self.beam_gain[env])
         self._beam_power[env] = beam_power(self.beam_gain[env], self.power / self.config.streams)
         self.drops[env] = drop
-        self.revisions[env] += 1
+        self.revisions[env] = max(next(_revisions), self.revisions[env] + 1)
 
     def _replay(self, env: int, block: int) -> None:
         recorded = self.drops[env].replayed(block)

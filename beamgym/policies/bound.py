@@ -72,7 +72,13 @@ class SchedulerPolicy:
 
         def decide(start: int, stop: int) -> None:
             for env in range(start, stop):
-                users, beams = self.schedulers[env].schedule(self._views[env])
+                schedule = self.schedulers[env].schedule(self._views[env])
+                try:
+                    users, beams = schedule
+                except (TypeError, ValueError):
+                    raise InputError(
+                        f"schedule() returned {schedule!r}. Return the pair (users, beams)."
+                    ) from None
                 actions[env] = encode_action(users, beams, config)
 
         run_in_slices(decide, count, 1 if getattr(self.schedulers[0], "threaded", False) else count)

@@ -1,5 +1,6 @@
 """Policy names, and the lazy ``"module:Class"`` entries behind them."""
 
+import copy
 import inspect
 import os
 from collections.abc import Callable
@@ -83,7 +84,14 @@ def make_policy(policy: Any, env: Any, *, allow_pickle: bool = False, **options:
     declared = getattr(source, "knows", "statistical")
 
     def build(downlink: tuple[Any, int]) -> Any:
-        return _construct(source, View(*downlink, declared), options) if _is_factory(source) else source
+        if _is_factory(source):
+            return _construct(source, View(*downlink, declared), options)
+        if options:
+            raise InputError(
+                f"This policy is already made, so it takes no {', '.join(options)}. Give its class."
+            )
+        # A scheduler may keep state about its downlink, so the others get copies.
+        return source if downlink is downlinks[0] else copy.deepcopy(source)
 
     first = build(downlinks[0])
     if hasattr(first, "schedule"):
@@ -128,4 +136,11 @@ def _construct(factory: Callable[..., Any], view: View, options: dict[str, Any])
         and first.kind in (first.POSITIONAL_ONLY, first.POSITIONAL_OR_KEYWORD)
         and first.name not in options
     )
-    return factory(view, **options) if needs_view else factory(**options)
+    arguments = (view,) if needs_view else ()
+    try:
+        inspect.signature(factory).bind(*arguments, **options)
+    except TypeError as error:
+        raise InputError(
+            f"Cannot make the policy: {error}. Give it a default, or pass it as an option."
+        ) from None
+    return factory(*arguments, **options)
