@@ -32,7 +32,7 @@ def parse_value(text: str) -> Any:
         return tuple(int(side) for side in re.split("[x×]", text))
     try:
         return ast.literal_eval(text)
-    except (ValueError, SyntaxError):
+    except (ValueError, SyntaxError, TypeError):
         return text
 
 
