@@ -64,8 +64,8 @@ class Failure:
 def lost_worker(detail: str) -> Failure:
     """The failure of a job that took its worker down at every attempt."""
     return Failure(
-        f"Its worker process died at every attempt ({detail}). Look for a crash in compiled code or a lack of "
-        "memory."
+        f"Its worker process died at every attempt ({detail}). Look for a crash in compiled code or a "
+        "lack of memory."
     )
 
 
@@ -84,7 +84,7 @@ def import_from(folder: str) -> None:
 
 
 def parcel(job: Job) -> tuple[str, str, bytes] | Failure:
-    """The arguments of ``attempt_parcel`` for a worker. Code from a script or notebook travels by value."""
+    """The arguments of ``attempt_parcel``. Code from a script or a notebook travels by value."""
     try:
         return __version__, os.getcwd(), cloudpickle.dumps(job)
     except Exception as error:

@@ -35,7 +35,7 @@ class Store:
         settings = _as_json(settings)
         earlier = self._earlier_settings()
         if earlier is not None and restart:
-            self._remove_jobs()
+            self.discard()
         elif earlier is not None and len(self):
             self._require_same(earlier, settings)
         manifest = {"format": FORMAT, "format_version": FORMAT_VERSION, "settings": settings}
@@ -71,18 +71,11 @@ class Store:
 
     def discard(self) -> None:
         """Remove the store's own files, and the folder if nothing else is in it."""
-        self._remove_jobs()
-        (self.folder / _MANIFEST).unlink(missing_ok=True)
-        with suppress(OSError):
-            self.folder.rmdir()
+        discard_store(self.folder)
 
     def _path(self, job: Job) -> Path:
         digest = hashlib.sha256(job.key.encode(errors="backslashreplace")).hexdigest()
         return self.folder / f"{digest[:32]}{_SUFFIX}"
-
-    def _remove_jobs(self) -> None:
-        for path in self.folder.glob(f"*{_SUFFIX}"):
-            path.unlink(missing_ok=True)
 
     def _earlier_settings(self) -> Any:
         path = self.folder / _MANIFEST
@@ -120,6 +113,16 @@ class Store:
                 f"Cannot resume from {self.folder}, which was made under other settings: "
                 f"{'; '.join(differences[:6])}{more}. Restore them, or delete that folder to start afresh."
             )
+
+
+def discard_store(folder: str | os.PathLike[str]) -> None:
+    """``Store.discard`` for a store that is not open. The manifest goes last, so this can be interrupted."""
+    folder = Path(folder)
+    if (folder / _MANIFEST).exists():
+        for path in (*folder.glob(f"*{_SUFFIX}"), folder / _MANIFEST):
+            path.unlink(missing_ok=True)
+        with suppress(OSError):
+            folder.rmdir()
 
 
 def _as_json(settings: Mapping[str, Any]) -> Any:

@@ -1,0 +1,19 @@
+"""Play policies on the same drops, fading and arrivals, and measure them. See ``docs/benchmarking.md``."""
+
+from beamgym.evaluation.comparing import compare, compare_scenarios, evaluate
+from beamgym.evaluation.results import Comparison, Result, Standings
+from beamgym.evaluation.scenarios import Scenario, swept
+from beamgym.evaluation.suites import SUITES, Suite
+
+__all__ = [
+    "SUITES",
+    "Comparison",
+    "Result",
+    "Scenario",
+    "Standings",
+    "Suite",
+    "compare",
+    "compare_scenarios",
+    "evaluate",
+    "swept",
+]

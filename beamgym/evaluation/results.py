@@ -1,0 +1,122 @@
+"""What an evaluation returns."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from beamgym.config import Config
+from beamgym.errors import InputError, unknown_name
+from beamgym.evaluation.metrics import METRICS, headline_metric
+from beamgym.evaluation.scenarios import Scenario
+from beamgym.jobs import Failure
+
+
+class Result(Mapping[str, Any]):
+    """One policy on one scenario. Each entry is a key and an attribute, under its name in the JSON.
+
+    The means are ``utility``, ``geomean_rate``, ``sum_rate``, ``jain``, ``decision_ms`` and the others of
+    ``docs/benchmarking.md``; one that does not apply is None. ``intervals``, ``per_episode`` and ``paired``
+    are keyed by the same names.
+    """
+
+    def __init__(self, entries: Mapping[str, Any]) -> None:
+        self._entries = dict(entries)
+
+    def __getitem__(self, key: str) -> Any:
+        return self._entries[key]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._entries)
+
+    def __len__(self) -> int:
+        return len(self._entries)
+
+    def __getattr__(self, name: str) -> Any:
+        entries = self.__dict__.get("_entries", {})
+        if name not in entries:
+            raise AttributeError(str(unknown_name("entry of a result", name, entries)))
+        return entries[name]
+
+    def __dir__(self) -> list[str]:
+        return [*super().__dir__(), *self._entries]
+
+    def __repr__(self) -> str:
+        means = ", ".join(f"{name}={self[name]:.4g}" for name in METRICS if self[name] is not None)
+        return f"Result(policy={self['policy']!r}, knows={self['knows']!r}, {means})"
+
+
+@dataclass(frozen=True)
+class Crash:
+    """A policy or a bound that has no result on a scenario, because the episodes with these seeds failed."""
+
+    scenario: str
+    policy: str
+    seeds: list[int]
+    failure: Failure
+    """That of the first seed."""
+
+
+@dataclass(frozen=True)
+class Standings:
+    """All that was measured on one scenario."""
+
+    scenario: Scenario
+    config: Config
+    record: dict[str, Any]
+    """The env, sweep point, seeds, steps and config, as the JSON holds them."""
+    results: list[Result]
+    bounds: list[Result]
+    """The optimum and the best known, where they were computed."""
+    reference: str | None
+    left_out: dict[str, str]
+    crashes: list[Crash]
+
+    @property
+    def headline(self) -> str:
+        """The metric that ranks the policies."""
+        return headline_metric(self.config)
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """Several policies on one or more scenarios. ``beamgym.reports`` prints and saves it.
+
+    ``comparison["igs"]`` is a policy's result, and ``comparison["igs", "munich"]`` names the scenario too.
+    """
+
+    standings: list[Standings]
+    versions: dict[str, str]
+    processors: list[str]
+    """Those that the decisions were timed on."""
+    suite: dict[str, Any] | None = None
+    """The suite's ``name`` and ``version``, and whether its scenarios were ``modified``."""
+    command: str | None = None
+
+    @property
+    def results(self) -> list[Result]:
+        """Each policy's result on each scenario."""
+        return [result for standings in self.standings for result in standings.results]
+
+    @property
+    def crashes(self) -> list[Crash]:
+        """What failed, and so has no result."""
+        return [crash for standings in self.standings for crash in standings.crashes]
+
+    def __iter__(self) -> Iterator[Result]:
+        return iter(self.results)
+
+    def __getitem__(self, key: str | tuple[str, str]) -> Result:
+        by_name = {standings.scenario.name: standings for standings in self.standings}
+        if not isinstance(key, tuple) and len(by_name) > 1:
+            raise InputError(f"Name a scenario too, as in comparison[{key!r}, {next(iter(by_name))!r}].")
+        policy, scenario = key if isinstance(key, tuple) else (key, next(iter(by_name)))
+        if scenario not in by_name:
+            raise unknown_name("scenario", scenario, by_name)
+        standings = by_name[scenario]
+        for crash in standings.crashes:
+            if crash.policy == policy:
+                raise crash.failure.exception(f"{policy}, seed {crash.seeds[0]}")
+        results = {result.policy: result for result in (*standings.results, *standings.bounds)}
+        if policy not in results:
+            raise unknown_name("policy", policy, results)
+        return results[policy]

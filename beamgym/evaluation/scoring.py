@@ -1,0 +1,103 @@
+"""From the records of episodes to results."""
+
+from typing import Any
+
+import numpy as np
+
+from beamgym.evaluation.bounds import SHARE_METRICS
+from beamgym.evaluation.episode import trace_steps
+from beamgym.evaluation.intervals import mean_with_interval, paired
+from beamgym.evaluation.metrics import METRICS, rate_metrics, share_of, traffic_metrics
+from beamgym.evaluation.planning import Heat
+from beamgym.evaluation.provenance import policy_record
+from beamgym.evaluation.results import Crash, Result, Standings
+from beamgym.jobs import Finished
+from beamgym.policies.registry import policy_entry
+
+Records = list[dict[str, Any]]
+Columns = dict[str, np.ndarray]
+
+
+def standings_of(heat: Heat, finished: Finished, reference: str | None) -> Standings:
+    """Score one scenario. A policy with a failed episode gets no result: the rest is a biased sample."""
+    seeds = heat.scenario.seeds
+    records: dict[str, Records] = {}
+    crashes = []
+    for label in (*(entrant.label for entrant in heat.entrants), *heat.bounds):
+        failed = [seed for seed in seeds if heat.key(label, seed) in finished.failures]
+        if failed:
+            first = finished.failures[heat.key(label, failed[0])]
+            crashes.append(Crash(heat.scenario.name, label, failed, first))
+        else:
+            records[label] = [finished.values[heat.key(label, seed)] for seed in seeds]
+    bounds = {name: records.pop(name) for name in heat.bounds if name in records}
+    columns = {label: _columns(heat, episodes, bounds) for label, episodes in records.items()}
+    reference = reference if reference in columns else None
+
+    def result(label: str, episodes: Records, ours: Columns, **extras: Any) -> Result:
+        theirs = columns[reference] if reference is not None and label != reference else {}
+        return Result({**_entries(heat, label, episodes, ours, theirs), "reference": reference, **extras})
+
+    results = [
+        result(
+            entrant.label,
+            records[entrant.label],
+            columns[entrant.label],
+            queue_trace=_queue_trace(records[entrant.label], heat.steps),
+            **policy_record(policy_entry(entrant.given)),
+        )
+        for entrant in heat.entrants
+        if entrant.label in records
+    ]
+    bound_results = [
+        result(name, drops, _columns(heat, drops, {}), gap=_largest_gap(drops))
+        for name, drops in bounds.items()
+    ]
+    return Standings(
+        heat.scenario, heat.config, heat.record, results, bound_results, reference, heat.left_out, crashes
+    )
+
+
+def _columns(heat: Heat, records: Records, bounds: dict[str, Records]) -> Columns:
+    """Each metric that applies, with a value per episode."""
+    rows = []
+    for episode, record in enumerate(records):
+        row = rate_metrics(record["rates"], heat.config)
+        if heat.config.traffic == "bernoulli":
+            row |= traffic_metrics(record["rates"], record["offered"], record["queues"])
+        for name, drops in bounds.items():
+            row[SHARE_METRICS[name]] = share_of(record["rates"], drops[episode]["rates"], heat.config)
+        rows.append(
+            row | {name: record[name] for name in ("episode_return", "decision_ms") if name in record}
+        )
+    return {name: np.array([row[name] for row in rows]) for name in METRICS if name in rows[0]}
+
+
+def _entries(heat: Heat, label: str, records: Records, ours: Columns, theirs: Columns) -> dict[str, Any]:
+    summaries = {name: mean_with_interval(values) for name, values in ours.items()}
+    return {
+        "policy": label,
+        "knows": records[0].get("knows", "statistical"),
+        "scenario": heat.scenario.name,
+        "sweep": heat.record["sweep"],
+        "episodes": heat.scenario.episodes,
+        "seed": heat.scenario.seed,
+        **{name: summaries[name][0] if name in summaries else None for name in METRICS},
+        "intervals": {name: interval for name, (_, interval) in summaries.items()},
+        "per_episode": {name: values.tolist() for name, values in ours.items()},
+        "paired": {
+            name: paired(values, theirs[name], ratio=not METRICS[name].signed)
+            for name, values in ours.items()
+            if name in theirs and name != "decision_ms"
+        },
+        "user_rates": [record["rates"].tolist() for record in records],
+    }
+
+
+def _queue_trace(records: Records, steps: int) -> dict[str, list[float]]:
+    queues = np.mean([record["queue_trace"] for record in records], axis=0)
+    return {"steps": trace_steps(steps).tolist(), "mean_queue": queues.tolist()}
+
+
+def _largest_gap(drops: Records) -> float | None:
+    return max((drop["gap"] for drop in drops if drop["gap"] is not None), default=None)

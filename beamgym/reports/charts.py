@@ -1,0 +1,153 @@
+"""The pictures of a comparison. Each function returns a matplotlib figure."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, NullFormatter
+
+from beamgym.evaluation import Result, Standings
+from beamgym.evaluation.metrics import METRICS, RATE_UNIT
+from beamgym.evaluation.scenarios import value_text
+from beamgym.plots.style import new_figure, plain_label, policy_style
+from beamgym.reports.tables import printable
+
+_LONGEST_LABEL = 26
+_CDF_POINTS = 300
+_LOG_SPAN = 30  # An axis whose values span more than this factor is logarithmic.
+
+
+def rate_cdf(standings: Standings) -> Figure:
+    """The distribution of the users' mean rates, over all episodes."""
+    figure, axes = _frame(f"Mean rate of a user ({RATE_UNIT})", "Share of users at or under that rate")
+    for index, result in enumerate((*standings.results, *standings.bounds)):
+        rates = np.sort(np.ravel(result.user_rates))
+        kept = np.linspace(0, len(rates) - 1, min(len(rates), _CDF_POINTS)).round().astype(int)
+        across, up = np.append(rates[0], rates[kept]), np.append(0, (kept + 1) / len(rates))
+        axes.plot(across, up, drawstyle="steps-post", **_line(result, index, len(across)))
+    axes.set_ylim(0, 1.01)
+    return _with_legend(figure)
+
+
+def queues_over_time(standings: Standings) -> Figure:
+    """The queue after each slot, averaged over users and episodes."""
+    real = standings.config.traffic == "bernoulli"
+    title = (
+        f"Backlog per user ({METRICS['backlog'].unit})" if real else "Virtual queue per user (queue units)"
+    )
+    figure, axes = _frame("Time (slots)", title)
+    for index, result in enumerate(standings.results):
+        trace = result.queue_trace
+        axes.plot(trace["steps"], trace["mean_queue"], **_line(result, index, len(trace["steps"])))
+    _scale(axes, [result.queue_trace["mean_queue"][-1] for result in standings.results])
+    return _with_legend(figure)
+
+
+def quality_against_time(standings: Standings) -> Figure:
+    """The headline metric, with its interval, against the time per decision."""
+    metric = standings.headline
+    figure, axes = _frame("Time per decision (ms)", _axis_title(metric))
+    results = [result for result in standings.results if result[metric] is not None]
+    for result in results:
+        style: dict[str, Any] = {**_style(result), "linestyle": "", "markersize": 7}
+        axes.errorbar([result.decision_ms], [result[metric]], [_half_width(result, metric)], **style)
+    for bound in standings.bounds:
+        axes.axhline(bound[metric], **{**_style(bound), "linewidth": 1})
+    axes.set_xscale("log")
+    times = [result.decision_ms for result in results] or [1.0]
+    axes.set_xlim(min(times) / 3.5, max(times) * 3.5)
+    _plain_ticks(axes.xaxis)
+    _scale(axes, [result[metric] for result in results])
+    return _with_legend(figure)
+
+
+def sweep_curves(points: Sequence[Standings], key: str, metric: str) -> Figure:
+    """One metric, with its intervals, along the swept keyword ``key``."""
+    figure, axes = _frame(_KEYWORD_TITLES.get(key, key), _axis_title(metric))
+    values = [point.record["sweep"][key] for point in points]
+    numeric = all(isinstance(value, int | float) and not isinstance(value, bool) for value in values)
+    places = values if numeric else list(range(len(values)))
+    curves: dict[str, list[tuple[float, Result]]] = {}
+    for place, point in sorted(zip(places, points, strict=True), key=lambda pair: pair[0]):
+        for result in (*point.results, *point.bounds):
+            if result[metric] is not None:
+                curves.setdefault(result.policy, []).append((place, result))
+    for curve in curves.values():
+        across, results = zip(*curve, strict=True)
+        errors = [_half_width(result, metric) for result in results]
+        axes.errorbar(across, [result[metric] for result in results], errors, **_style(results[0]))
+    if not numeric or len(values) <= 8:
+        axes.set_xticks(places, [_label(value_text(value)) for value in values])
+    _scale(axes, [result[metric] for curve in curves.values() for _, result in curve])
+    return _with_legend(figure)
+
+
+_KEYWORD_TITLES = {
+    "snr_db": "SNR (dB)",
+    "tx_power_dbm": "Transmit power (dBm)",
+    "noise_dbm": "Noise power (dBm)",
+    "speed_mps": "Speed (m/s)",
+    "coherence_steps": "Coherence time (slots)",
+    "intensity": "Traffic intensity (arrivals per user and slot)",
+    "antennas": "Antennas",
+    "users": "Users",
+    "streams": "Streams",
+    "beams": "Selected beams",
+}
+
+
+def _frame(across: str, up: str) -> tuple[Figure, Axes]:
+    figure = new_figure(6.4, 3.7)
+    axes = figure.add_subplot(xlabel=across, ylabel=up)
+    axes.grid(alpha=0.25)
+    axes.spines[["top", "right"]].set_visible(False)
+    return figure, axes
+
+
+def _with_legend(figure: Figure) -> Figure:
+    handles, labels = figure.axes[0].get_legend_handles_labels()
+    if handles:
+        handles = [each[0] if isinstance(each, tuple) else each for each in handles]  # without error bars
+        columns = 1 + (len(handles) - 1) // 18
+        figure.legend(handles, labels, loc="outside right upper", frameon=False, fontsize=8.5, ncols=columns)
+    return figure
+
+
+def _label(text: str) -> str:
+    text = printable(text)
+    return plain_label(text if len(text) <= _LONGEST_LABEL else f"{text[:10]}…{text[11 - _LONGEST_LABEL :]}")
+
+
+def _style(result: Result) -> dict[str, Any]:
+    return {**policy_style(result.policy), "label": _label(result.policy), "linewidth": 1.3, "markersize": 5}
+
+
+def _line(result: Result, index: int, points: int) -> dict[str, Any]:
+    """A few markers on a long line, staggered so that those of overlapping lines stay apart."""
+    spacing = max(points // 5, 1)
+    return {**_style(result), "markevery": (int(index * 0.382 % 1 * spacing), spacing)}
+
+
+def _axis_title(metric: str) -> str:
+    title, unit, *_ = METRICS[metric]
+    return f"{title.capitalize()} ({unit})"
+
+
+def _half_width(result: Result, metric: str) -> float:
+    low, high = result.intervals[metric] or (0.0, 0.0)
+    return (high - low) / 2
+
+
+def _scale(axes: Axes, values: list[float]) -> None:
+    if values and 0 < _LOG_SPAN * min(values) < max(values):
+        axes.set_yscale("log")
+        _plain_ticks(axes.yaxis)
+    else:
+        axes.set_ylim(bottom=0)
+
+
+def _plain_ticks(axis: Any) -> None:
+    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+    axis.set_minor_formatter(NullFormatter())

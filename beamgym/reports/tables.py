@@ -1,0 +1,202 @@
+"""The tables of a comparison, as plain text in cells. Each format escapes and lays them out."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from beamgym.evaluation import Comparison, Result, Standings
+from beamgym.evaluation.bounds import BEST_KNOWN, OPTIMUM, SHARE_METRICS
+from beamgym.evaluation.intervals import Interval
+from beamgym.evaluation.metrics import METRICS
+
+BLANK = "–"
+NAME_COLUMNS = 2  # Every table starts with the policy and what it knows.
+_FULL_BUFFER = ("utility", "geomean_rate", "sum_rate", "jain", "p5_rate", "starved_users")
+_TRAFFIC = ("delay", "backlog", "served_share", *_FULL_BUFFER)
+_COMPACT_OMITS = {"full": (), "bernoulli": ("utility", "jain", "p5_rate")}
+_BOUND_NOTES = {
+    OPTIMUM: "The optimum is the best time-sharing of schedules in the long run. It bounds only policies "
+    "that learn nothing of the fading, and a finite episode can pass it by chance.",
+    BEST_KNOWN: "The best known is a time-sharing of schedules that a search found with statistical CSI. It "
+    "can be reached, and it is no bound.",
+}
+
+
+class Cell(NamedTuple):
+    """A value and its interval, or a column's title and its unit."""
+
+    text: str
+    detail: str = ""
+
+
+class Table(NamedTuple):
+    """No text in a table has a control character."""
+
+    title: str
+    caption: str
+    header: list[Cell]
+    rows: list[list[Cell]]
+    notes: list[str]
+
+
+def printable(text: str) -> str:
+    """``text`` with control and other invisible characters spelled out, as in ``\\x1b``."""
+    return "".join(each if each.isprintable() else ascii(each)[1:-1] for each in text)
+
+
+def heading(comparison: Comparison) -> str:
+    """The title of a report."""
+    if (suite := comparison.suite) is None:
+        return "beamgym benchmark"
+    caveat = " (modified, so not comparable with other runs)" if suite["modified"] else ""
+    return printable(f"beamgym {suite['name']} suite, version {suite['version']}{caveat}")
+
+
+def method_notes(comparison: Comparison) -> list[str]:
+    """How to read the tables."""
+    notes = ["Means over episodes, ± half of the 95% interval."]
+    if any(result.paired for result in comparison.results):
+        notes.append(
+            "Ratios and differences are paired by episode, with 95% bootstrap intervals in brackets."
+        )
+    if comparison.processors:
+        notes.append(printable(f"Decisions were timed on one thread of {', '.join(comparison.processors)}."))
+    return notes
+
+
+def versions_note(comparison: Comparison) -> str:
+    """The software that made the results."""
+    return f"Made with {', '.join(f'{name} {version}' for name, version in comparison.versions.items())}."
+
+
+def summary_table(comparison: Comparison) -> Table | None:
+    """Each policy's headline metric on each scenario, if there are several scenarios."""
+    if len(comparison.standings) < 2:
+        return None
+    everyone = [*comparison.results, *(bound for each in comparison.standings for bound in each.bounds)]
+    rows = {result.policy: _names(result) for result in everyone}
+    header = [Cell("policy"), Cell("knows")]
+    titles = {standings.scenario.title for standings in comparison.standings}
+    for standings in comparison.standings:
+        results = [*standings.results, *standings.bounds]
+        cells = dict(zip((r.policy for r in results), _means(results, standings.headline, True), strict=True))
+        name = standings.scenario.name
+        name = name.removeprefix(f"{standings.scenario.title} ") if len(titles) == 1 else name
+        header.append(Cell(printable(name), METRICS[standings.headline].title))
+        for policy, row in rows.items():
+            row.append(cells.get(policy, Cell(BLANK)))
+    metrics = [METRICS[name] for name in dict.fromkeys(each.headline for each in comparison.standings)]
+    caption = " ".join(
+        f"The {each.title} is in {each.unit}: {'lower' if each.lower_is_better else 'higher'} is better."
+        for each in metrics
+    )
+    return Table("Summary", caption, header, list(rows.values()), [])
+
+
+def scenario_table(standings: Standings, *, ranked: bool = False, compact: bool = False) -> Table:
+    """Every policy on one scenario. A ``compact`` table has intervals on the headline metric alone."""
+    headline, config = standings.headline, standings.config
+    results = list(standings.results)
+    if ranked:
+        sign = 1 if METRICS[headline].lower_is_better else -1
+        results.sort(key=lambda result: math.inf if result[headline] is None else sign * result[headline])
+    results += standings.bounds
+    others = _TRAFFIC if config.traffic == "bernoulli" else _FULL_BUFFER
+    others = tuple(name for name in others if name != headline)
+    shown = [SHARE_METRICS[bound.policy] for bound in standings.bounds]
+    shown += [name for name in others if not (compact and name in _COMPACT_OMITS[config.traffic])]
+
+    def column(name: str, intervals: bool) -> list[Cell]:
+        return [Cell(METRICS[name].title, METRICS[name].unit), *_means(results, name, intervals)]
+
+    columns = [column(headline, True)]
+    if standings.reference is not None and len(results) > 1:
+        columns += [_paired(results, standings, kind) for kind in ("ratio", "difference")]
+    columns += [column(name, not compact) for name in shown]
+    columns.append([Cell("decision", "ms"), *(Cell(_duration(result.decision_ms)) for result in results)])
+    header, *cells = map(list, zip(*columns, strict=True))
+    return Table(
+        printable(standings.scenario.name),
+        printable(_caption(standings)),
+        [Cell("policy"), Cell("knows"), *header],
+        [[*_names(result), *row] for result, row in zip(results, cells, strict=True)],
+        [printable(note) for note in _notes(standings)],
+    )
+
+
+def _names(result: Result) -> list[Cell]:
+    return [Cell(printable(result.policy)), Cell(printable(result.knows))]
+
+
+def _decimals(values: list[float | None]) -> int:
+    """Enough for four figures of the largest value, and two of a small one. Rounding error does not count."""
+    sizes = [abs(value) for value in values if value is not None and 1e-12 < abs(value) < math.inf]
+    if not sizes:
+        return 3
+    largest, smallest = (math.floor(math.log10(size)) for size in (max(sizes), min(sizes)))
+    return max(3 - largest if largest != -1 else 3, min(2 - smallest, 2), 0)
+
+
+def _number(value: float | None, decimals: int, sign: str = "") -> str:
+    if value is None:
+        return BLANK
+    return f"{value:{sign}z.{decimals}f}".replace("inf", "∞").replace("-", "−")
+
+
+def _duration(value: float | None) -> str:
+    return _number(value, max(2 - math.floor(math.log10(value)), 0) if value and value > 0.1 else 3)
+
+
+def _means(results: list[Result], name: str, intervals: bool) -> list[Cell]:
+    decimals = 2 if name == "starved_users" else _decimals([result[name] for result in results])
+    cells = []
+    for result in results:
+        low, high = result.intervals.get(name) or (math.nan, math.nan)
+        spread = f"± {_number((high - low) / 2, decimals)}" if intervals and math.isfinite(low) else ""
+        cells.append(Cell(_number(result[name], decimals), spread))
+    return cells
+
+
+def _paired(results: list[Result], standings: Standings, kind: str) -> list[Cell]:
+    headline = standings.headline
+    decimals, sign = (3, "") if kind == "ratio" else (_decimals([each[headline] for each in results]), "+")
+
+    def bracket(interval: Interval) -> str:
+        return f"[{', '.join(_number(end, decimals) for end in interval)}]" if interval else ""
+
+    cells = [Cell(kind, printable(f"{'to' if kind == 'ratio' else 'from'} {standings.reference}"))]
+    for result in results:
+        pair = result.paired.get(headline, {})
+        cells.append(Cell(_number(pair.get(kind), decimals, sign), bracket(pair.get(f"{kind}_interval"))))
+    return cells
+
+
+def _caption(standings: Standings) -> str:
+    config, scenario, record = standings.config, standings.scenario, standings.record
+    antennas = "×".join(map(str, config.antennas)) if isinstance(config.antennas, tuple) else config.antennas
+    parts = [f"{antennas} antennas, {config.users} users, {config.streams} streams"]
+    parts += [f"{config.snr_db:g} dB"] if config.snr_db is not None else []
+    said = ("antennas", "users", "streams", "snr_db", "max_episode_steps")
+    parts += [f"{key}={record['config'][key]}" for key in scenario.keywords if key not in said]
+    seeds = scenario.seeds
+    episodes = f"{len(seeds)} episodes of {record['steps']} steps, seeds {seeds[0]} to {seeds[-1]}"
+    if len(seeds) == 1:
+        episodes = f"1 episode of {record['steps']} steps, seed {seeds[0]}"
+    env = "" if scenario.title == scenario.env_id else f"{scenario.env_id}: "
+    return f"{env}{', '.join(parts)}; {episodes}."
+
+
+def _notes(standings: Standings) -> Iterator[str]:
+    for bound in standings.bounds:
+        yield _BOUND_NOTES[bound.policy]
+    if any(result.utility == -math.inf for result in standings.results):
+        yield "A user who gets nothing makes that episode's utility −∞ and its geomean rate 0."
+    if any(result.served_share is not None and result.served_share < 0.95 for result in standings.results):
+        yield "Where the served share is well under 1, queues grow, and a longer run gives a longer delay."
+    for policy, reason in standings.left_out.items():
+        yield f"Left out: {policy}. {reason.partition('. ')[0].rstrip('.')}."
+    for crash in standings.crashes:
+        yield (
+            f"Failed: {crash.policy}, in {len(crash.seeds)} of {standings.scenario.episodes} episodes, first "
+            f"with seed {crash.seeds[0]}. {crash.failure.message}"
+        )
