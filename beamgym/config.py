@@ -2,11 +2,13 @@
 
 import dataclasses
 import math
+import os
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from beamgym.channels.options import READ_OPTIONS, ReadOptions
 from beamgym.errors import InputError, one_of, real_number, unknown_name, whole_number
 
 MAX_ANTENNAS = 8192
@@ -43,9 +45,6 @@ class Config:
     power: str = "total"
 
     channels: Any = None
-    coverage_db: float | None = 20.0
-    bearing_deg: float = 0.0
-    front_to_back_db: float = 0.0
     scenario: str = "uniform"
     paths: int = 3
     pathloss: bool = True
@@ -68,6 +67,25 @@ class Config:
     reward: str = "lyapunov"
     csi: str = "statistical"
     render_mode: str | None = None
+
+    # How loaded channels become drops. ``docs/channels.md`` describes these and the next.
+    coverage_db: float | None = 20.0  # None keeps every user who has a channel
+    bearing_deg: float = 0.0
+    front_to_back_db: float = 0.0
+    kept_energy: float = 0.99
+    replay: bool = False
+    estimation_share: float = 0.5
+
+    # How a file is read: the arguments of ``load_channels``.
+    axes: Any = None
+    variable: Any = None
+    base_station: Any = None
+    columns: Any = None
+    angle_unit: str | None = None
+    power_unit: str | None = None
+    elevation_from: str | None = None
+    array_position: Any = None
+    file_power_dbm: float | None = None
 
     @classmethod
     def from_keywords(cls, **keywords: Any) -> "Config":
@@ -96,13 +114,12 @@ class Config:
     def __post_init__(self) -> None:
         self._check_sizes()
         self._check_link()
+        self._check_channels()
         for name, choices in CHOICES.items():
             one_of(name, getattr(self, name), choices)
         if self.render_mode is not None:
             one_of("render_mode", self.render_mode, RENDER_MODES)
-        if not isinstance(self.pathloss, bool | np.bool_):
-            raise InputError(f"pathloss={self.pathloss!r} is not valid. Use True or False.")
-        self._set("pathloss", bool(self.pathloss))
+        self._truth("pathloss")
         self._real("intensity", 0, 1, above=True)
         for name in ("pf_offset", "speed_mps", "cluster_radius_m", "angular_spread_deg"):
             self._real(name, 0, 1e6)
@@ -156,6 +173,27 @@ class Config:
         else:
             self._real("tx_power_dbm", -300, 300)
             self._real("noise_dbm", -300, 300)
+
+    def _check_channels(self) -> None:
+        for name in ("channels", "codebook"):
+            if isinstance(getattr(self, name), os.PathLike):
+                path = os.fspath(getattr(self, name))
+                self._set(name, "./munich" if path == "munich" else path)
+        if self.coverage_db is not None:
+            self._real("coverage_db", 0, 1000)
+        self._real("bearing_deg", -360, 360)
+        self._real("front_to_back_db", 0, 300)
+        self._real("kept_energy", 0.01, 1)
+        self._real("estimation_share", 0, 1, above=True)
+        self._truth("replay")
+        reading = ReadOptions(**{name: getattr(self, name) for name in READ_OPTIONS})
+        for name in reading.given():
+            self._set(name, getattr(reading, name))
+
+    def _truth(self, name: str) -> None:
+        if not isinstance(getattr(self, name), bool | np.bool_):
+            raise InputError(f"{name}={getattr(self, name)!r} is not valid. Use True or False.")
+        self._set(name, bool(getattr(self, name)))
 
     def _whole(self, name: str, high: int | None = None) -> None:
         self._set(name, whole_number(name, getattr(self, name), high=high))

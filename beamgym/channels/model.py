@@ -10,8 +10,9 @@ import numpy as np
 class Drop:
     """The users of one episode, in the antenna domain.
 
-    ``factors`` (users, M, rank) gives user n the covariance ``F_n F_nᴴ`` and the channel ``F_n β``, with β drawn
-    from CN(0, I) in each block. ``positions`` (users, 2) is in metres from an array that faces +x, if known.
+    ``factors`` (users, M, rank) gives user n the covariance ``F_n F_nᴴ`` and the channel ``F_n β``, with β
+    drawn from CN(0, I) in each block. ``positions`` (users, 2) is in metres from an array that faces +x, if
+    known.
     """
 
     factors: np.ndarray

@@ -32,7 +32,7 @@ class Population:
         return self.covered[rng.choice(len(self.covered), count, replace=False)]
 
     def amplitudes(self, users: np.ndarray, pathloss: bool) -> np.ndarray:
-        """What to multiply these users' channels by, so that ``tr R = M`` for the median user, or for each."""
+        """The factors on these users' channels that give ``tr R = M`` to the median user, or to each."""
         return (np.full(len(users), self.median_gain) if pathloss else self.gains[users]) ** -0.5
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Population":

@@ -8,6 +8,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+POWER_LIMIT_DB = 1000.0  # Sums of such powers, and their ratios, stay finite.
+
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class ChannelSet(ABC):
@@ -107,6 +109,11 @@ class PathTable(ChannelSet):
     def path_counts(self) -> np.ndarray:
         """How many paths each user has."""
         return np.diff(self.starts)
+
+    @property
+    def owners(self) -> np.ndarray:
+        """The user of each path."""
+        return np.repeat(np.arange(self.users), self.path_counts)
 
     def user_name(self, index: int) -> str:
         return self.names[index] if self.names else str(index)

@@ -1,4 +1,4 @@
-"""Drops from a path table: ``h_n = Σ_l sqrt(M p_l) β_l a(θ_l)``, with independent Rayleigh fading per path."""
+"""Drops from a path table: ``h_n = Σ_l sqrt(M p_l) β_l a(θ_l)``, each path fading on its own."""
 
 import math
 from functools import cached_property
@@ -14,7 +14,7 @@ from beamgym.config import Config
 
 
 def path_gains(power_db: np.ndarray, azimuth: np.ndarray, config: Config) -> np.ndarray:
-    """Linear gains of paths that leave at ``azimuth`` in the table's frame, after the loss behind the array."""
+    """Linear gains of paths at ``azimuth`` in the table's frame, after the loss behind the array."""
     if config.front_to_back_db:
         behind = np.cos(azimuth - math.radians(config.bearing_deg)) < 0
         power_db = power_db - config.front_to_back_db * behind
@@ -23,8 +23,7 @@ def path_gains(power_db: np.ndarray, azimuth: np.ndarray, config: Config) -> np.
 
 def table_population(table: PathTable, config: Config) -> Population:
     """With unit-modulus antennas, a user's gain per antenna is the sum over its paths."""
-    owner = np.repeat(np.arange(table.users), table.path_counts)
-    gains = np.bincount(owner, path_gains(table.power_db, table.azimuth, config), table.users)
+    gains = np.bincount(table.owners, path_gains(table.power_db, table.azimuth, config), table.users)
     return Population(table, gains, config.coverage_db)
 
 

@@ -1,0 +1,109 @@
+"""Channels from files and arrays. ``docs/channels.md`` describes the formats."""
+
+import hashlib
+import os
+import time
+import warnings
+from dataclasses import replace
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+
+from beamgym.channels.files.axes import role_of
+from beamgym.channels.files.containers import choose_variable, open_arrays
+from beamgym.channels.files.deepmimo import read_scenario
+from beamgym.channels.files.table import read_table
+from beamgym.channels.files.tensors import in_memory, read_tensor
+from beamgym.channels.options import ReadOptions
+from beamgym.channels.sets import ChannelSet
+from beamgym.errors import InputError
+
+MUNICH = Path(__file__).parents[1] / "data" / "munich_paths.csv"
+MUNICH_ARRAY_POSITION = (-10.0, 80.0)
+
+_CLOCK_TICK_NS = 2 * 10**9  # the coarsest that file systems keep
+_SAMPLED_BYTES = 2**26
+
+
+def load_channels(path: Any, axes: Any = None, variable: Any = None, **options: Any) -> ChannelSet:
+    """Load channels for ``gym.make(..., channels=)``.
+
+    ``path`` is a path table (CSV, TSV), a DeepMIMO v3 or v4 folder, snapshots or covariances (``.npy``,
+    ``.npz``, ``.mat``, HDF5), an array in memory, or ``"munich"``. The other arguments settle what the source
+    leaves open, and an ``InputError`` names the one that is needed:
+
+    - ``axes``: what each axis is, such as ``"time,user,antenna"``, or ``"user,antenna,antenna"`` for
+      covariances.
+    - ``variable``: which array of the file, or two names for its real and imaginary parts.
+    - ``base_station``: which one, if there are several.
+    - ``columns``: which column of a table is which, such as ``{"power": "Pr"}``.
+    - ``angle_unit`` (``"deg"``, ``"rad"``), ``power_unit`` (``"db"``, ``"dbm"``, ``"dbw"``, ``"linear"``,
+      ``"w"``, ``"mw"``, ``"amplitude"``) and ``elevation_from`` (``"horizon"``, ``"zenith"``): a table's
+      units.
+    - ``array_position``: the array's (x, y) among a table's positions, which lets its users move.
+    - ``file_power_dbm``: the transmit power that the values include, for a link budget.
+
+    A file that has not changed is parsed once in a process.
+    """
+    reading = ReadOptions.from_keywords(axes=axes, variable=variable, **options)
+    if isinstance(path, ChannelSet):
+        reading.allow("channels that are already loaded: give it to load_channels with the file")
+        return path
+    if isinstance(path, str) and path == "munich":
+        reading.allow("the bundled Munich table")
+        channels = _munich()
+    elif isinstance(path, str | os.PathLike):
+        found = _existing(path)
+        channels = _read(found, reading, _state(found))
+    else:
+        reading.allow("an array in memory", "axes", "base_station", "file_power_dbm")
+        channels = read_tensor("the array", in_memory(path), reading, [])
+    for caution in channels.cautions:
+        warnings.warn(caution, stacklevel=2)
+    return channels
+
+
+@lru_cache(maxsize=1)
+def _munich() -> ChannelSet:
+    return replace(read_table(MUNICH, ReadOptions(array_position=MUNICH_ARRAY_POSITION)), source="munich")
+
+
+@lru_cache(maxsize=4)
+def _read(path: Path, options: ReadOptions, state: tuple[Any, ...]) -> ChannelSet:
+    """``state`` only keys the cache."""
+    if path.is_dir():
+        return read_scenario(path, options)
+    opened = open_arrays(path)
+    if opened is None:
+        return read_table(path, options)
+    form, arrays = opened
+    split = any(role_of(word) == "re_im" for word in (options.axes or "").split(","))
+    array, notes = choose_variable(path.name, arrays, options.variable, split=split)
+    return read_tensor(path.name, array, options, [form, *notes])
+
+
+def _existing(name: str | os.PathLike[str]) -> Path:
+    path = Path(os.path.abspath(os.path.expanduser(name)))
+    if not os.fspath(name) or not (os.path.isfile(path) or os.path.isdir(path)):
+        raise InputError(
+            f"There is no channel file or folder {os.fspath(name)!r} (looked for {path}). "
+            'Give the path of one, or "munich" for the bundled table.'
+        )
+    return path
+
+
+def _state(path: Path) -> tuple[Any, ...]:
+    """What changes when a file or a folder's files do.
+
+    Two writes within one tick of the clock leave the same times, so a fresh file's content counts too.
+    """
+    state = []
+    for file in sorted(filter(Path.is_file, path.iterdir())) if path.is_dir() else [path]:
+        status, digest = file.stat(), b""
+        if abs(time.time_ns() - status.st_mtime_ns) < _CLOCK_TICK_NS:
+            with file.open("rb") as stream:
+                digest = hashlib.sha256(stream.read(min(status.st_size, _SAMPLED_BYTES))).digest()
+        state.append(
+            (file.name, status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns, digest)
+        )
+    return tuple(state)

@@ -1,0 +1,178 @@
+"""DeepMIMO scenario folders, v3 and v4. Their angles are in degrees, the vertical one from the zenith."""
+
+import json
+import re
+from collections import defaultdict
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from beamgym.channels.files.containers import arrays_by_name
+from beamgym.channels.files.stored import Stored, damaged, reading
+from beamgym.channels.options import ReadOptions, chosen_station, listed
+from beamgym.channels.sets import POWER_LIMIT_DB, PathTable
+from beamgym.errors import InputError, unknown_name
+
+_V3_FILE = re.compile(r"((.*)BS(\d+))_UE_(\d+)-\d+\.mat")
+_V4_FILE = re.compile(r"power_(t\d+_tx\d+)_r(\d+)\.(?:npz|npy|mat)")
+_V3_ROWS = [2, 5, 6]  # of a user's matrix: power, departure azimuth, departure zenith
+
+
+class _Part(NamedTuple):
+    """The users of one file or grid."""
+
+    counts: np.ndarray  # (users,) of paths
+    paths: np.ndarray  # (3, paths): power in dB, azimuth, zenith
+    positions: np.ndarray  # (users, 2) from the array, or NaN
+
+
+def read_scenario(folder: Path, options: ReadOptions) -> PathTable:
+    """All the user grids of one base station."""
+    names = sorted(entry.name for entry in folder.iterdir())
+    notes: list[str] = []
+    power: float | None
+    if matches := [match for name in names if (match := _V4_FILE.fullmatch(name))]:
+        options.allow("a DeepMIMO v4 scenario", "base_station", "file_power_dbm")
+        parts, power = _read_v4(folder, matches, options, notes), 0.0
+    elif matches := [match for name in names if name[0] != "." and (match := _V3_FILE.fullmatch(name))]:
+        options.allow("a DeepMIMO v3 scenario", "base_station", "variable", "file_power_dbm")
+        parts, power = _read_v3(folder, matches, options, notes), _v3_transmit_power(folder, notes)
+    else:
+        raise InputError(
+            f"{folder} is a folder, but not a DeepMIMO scenario: it has no BS1_UE_0-N.mat (v3) and no "
+            f"power_t000_tx000_r000 file (v4). Give a channel file, or the folder of one scene. It holds: "
+            f"{listed(names) or 'nothing'}."
+        )
+    counts, positions = (
+        np.concatenate([p.counts for p in parts]),
+        np.concatenate([p.positions for p in parts]),
+    )
+    paths = np.concatenate([part.paths for part in parts], axis=1).astype(np.float64)
+    owner = np.repeat(np.arange(len(counts)), counts)
+    used = paths[0] > -np.inf  # NaN pads the rest
+    bad = used & ~(np.isfinite(paths).all(axis=0) & (np.abs(paths[0]) <= POWER_LIMIT_DB))
+    if bad.any():
+        raise InputError(
+            f"User {owner[bad.argmax()]} of {folder.name} has a path with the power, azimuth and zenith "
+            f"{listed(paths[:, bad.argmax()])}. All three must be finite. Convert or download the scenario "
+            "again."
+        )
+    power_db, azimuth, zenith = paths[:, used]
+    return PathTable.from_rows(
+        len(counts),
+        owner[used],
+        power_db,
+        np.radians(azimuth),
+        np.radians(90 - zenith),
+        positions=positions if np.isfinite(positions[owner[used]]).all() else None,
+        source=folder.name,
+        notes=(*notes, "power in dB, departure angles in degrees, the vertical one from the zenith"),
+        file_power_dbm=power if options.file_power_dbm is None else options.file_power_dbm,
+    )
+
+
+def _read_v4(
+    folder: Path, matches: list[re.Match[str]], options: ReadOptions, notes: list[str]
+) -> list[_Part]:
+    transmitters = _v4_transmitter_sets(folder)
+    grids = defaultdict(set)
+    for match in [match for match in matches if int(match[2]) not in transmitters] or matches:
+        grids[match[1]].add(match[2])
+    stations = {str(index): name for index, name in enumerate(sorted(grids))}
+    key = chosen_station(folder.name, stations, options.base_station)
+    station = stations[key]
+    notes.append(
+        f"DeepMIMO v4, base station {key} ({station}), receiver sets {listed(sorted(grids[station]))}"
+    )
+    return [_v4_grid(folder, f"{station}_r{grid}") for grid in sorted(grids[station])]
+
+
+def _v4_transmitter_sets(folder: Path) -> set[int]:
+    """The sets that are base stations. As receivers they give links between stations, not users."""
+    for path in (folder / "params.json", folder.parent / "params.json"):
+        if path.is_file():
+            with reading(path):
+                sets = json.loads(path.read_bytes()).get("txrx_sets", {}).values()
+                return {int(entry["id"]) for entry in sets if entry.get("is_tx")}
+    return set()
+
+
+def _v4_grid(folder: Path, link: str) -> _Part:
+    def matrix(name: str) -> np.ndarray | None:
+        for path in (folder / f"{name}_{link}{suffix}" for suffix in (".npz", ".mat", ".npy")):
+            if path.is_file():
+                arrays = arrays_by_name(path)
+                return _numbers(path, arrays, name if path.suffix != ".npy" else path.stem)
+        return None
+
+    quantities = []
+    for name in ("power", "aod_az", "aod_el"):
+        if (values := matrix(name)) is None:
+            raise InputError(f"{folder.name} lacks {name}_{link}.npz. Copy the whole scenario folder.")
+        quantities.append(values)
+    shapes = [values.shape for values in quantities]
+    if len(set(shapes)) > 1 or len(shapes[0]) != 2:
+        raise InputError(
+            f"power, aod_az and aod_el of {link} in {folder.name} have the shapes {listed(shapes)}. They "
+            "must all be (users, paths), as traced between single antennas."
+        )
+    users, paths = shapes[0]
+    positions = _from_array(users, matrix("rx_pos"), matrix("tx_pos"))
+    return _Part(np.full(users, paths), np.reshape(quantities, (3, -1)), positions)
+
+
+def _read_v3(
+    folder: Path, matches: list[re.Match[str]], options: ReadOptions, notes: list[str]
+) -> list[_Part]:
+    # A scenario of several scenes puts the scene before the station, and then only whole names are unique.
+    stations = {m[1] if m[2] else m[3]: m[1] for m in sorted(matches, key=lambda m: (m[2], int(m[3])))}
+    station = stations[chosen_station(folder.name, stations, options.base_station)]
+    files = [m[0] for m in sorted(matches, key=lambda m: int(m[4])) if m[1] == station]
+    notes.append(f"DeepMIMO v3, base station {station}, from {listed(files)}")
+    return [_v3_file(folder / name, options.variable) for name in files]
+
+
+def _v3_file(path: Path, variable: str | None) -> _Part:
+    arrays = arrays_by_name(path)
+    cells = [name for name, array in arrays.items() if array.kind == "cell"]
+    if not cells:
+        raise InputError(
+            f"{path.name} has no cell array of channels in MATLAB v5 to v7 form. Save it with -v7."
+        )
+    if variable is None and len(cells) > 1 and "channels" not in cells:
+        raise InputError(
+            f"{path.name} has several polarisations: {listed(cells)}. Choose one with variable=."
+        )
+    name = variable or ("channels" if "channels" in cells else cells[0])
+    if name not in cells:
+        raise unknown_name(f"variable of {path.name}", name, cells)
+    users = arrays[name].read(path.name).ravel()
+    with reading(path):
+        matrices = [user["p"].item() if user.size else np.empty(0) for user in users]
+        paths = [matrix[_V3_ROWS] if matrix.size else np.empty((3, 0)) for matrix in matrices]
+        joined = np.concatenate(paths, axis=1, dtype=np.float64)
+    places = [_numbers(path, arrays, key) if key in arrays else None for key in ("rx_locs", "tx_loc")]
+    return _Part(np.array([user.shape[1] for user in paths]), joined, _from_array(len(users), *places))
+
+
+def _v3_transmit_power(folder: Path, notes: list[str]) -> float | None:
+    path = folder / "params.mat"
+    if not path.is_file() or "transmit_power" not in (arrays := arrays_by_name(path)):
+        return None
+    with reading(path):
+        power = float(_numbers(path, arrays, "transmit_power").item())
+    notes.append(f"traced at {power:g} dBm, by params.mat")
+    return power
+
+
+def _numbers(path: Path, arrays: dict[str, Stored], name: str) -> np.ndarray:
+    if name not in arrays or arrays[name].kind not in ("real", "pickle"):
+        raise damaged(path, f"it has no real array named {name}")
+    return arrays[name].read(path.name)
+
+
+def _from_array(users: int, receivers: np.ndarray | None, transmitter: np.ndarray | None) -> np.ndarray:
+    if receivers is None or transmitter is None or transmitter.size < 2 or receivers.shape[:-1] != (users,):
+        return np.full((users, 2), np.nan)
+    return receivers[:, :2].astype(np.float64) - transmitter.ravel()[:2]

@@ -1,0 +1,141 @@
+"""Which column of a path table is which, from the usual spellings of their headers."""
+
+import re
+import unicodedata
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from beamgym.channels.options import listed
+from beamgym.errors import InputError, unknown_name
+
+_USER = "(?:user|usr|ue|ut|rx|receiver|terminal)"
+_LABEL = "(?:id|idx|index|name|no|nr|num|number|label)?"
+_DEPARTURE = "(?:aod|dod|departure|depart|dep|tx|bs|t|d)?"
+_PLACE = f"{_USER}?(?:position|pos|location|loc)?"
+_SPELLINGS = {
+    "user": f"{_USER}{_LABEL}",
+    "power": "(?:rx|received|receive|channel)?(?:power|pwr|pow|gain|powergain|amplitude|magnitude)|prx",
+    "loss": "loss|pl|attenuation",
+    "azimuth": f"{_DEPARTURE}(?:azimuth|azim|azi|az|phi|φ){_DEPARTURE}|aod|dod",
+    "zenith": f"{_DEPARTURE}(?:zenith|zen|theta|θ){_DEPARTURE}|zod",
+    "elevation": f"{_DEPARTURE}(?:elevation|elev|ele|el){_DEPARTURE}|eod",
+    "x": f"{_PLACE}x(?:position|pos|coordinate|coord)?{_USER}?",
+    "y": f"{_PLACE}y(?:position|pos|coordinate|coord)?{_USER}?",
+    "base_station": f"(?:bs|tx|basestation|transmitter|gnb|cell|site){_LABEL}",
+}
+ROLES = tuple(_SPELLINGS)
+_ANGLE_UNITS = {"deg": "deg(?:rees?|s)?", "rad": "rad(?:ians?|s)?"}
+_POWER_UNITS = {
+    "dbm": "dbm",
+    "dbw": "dbw",
+    "db": "db",
+    "linear": "lin(?:ear)?",
+    "mw": "mw",
+    "w": "w(?:atts?)?",
+}
+_UNITS = {
+    **dict.fromkeys(("azimuth", "zenith", "elevation"), _ANGLE_UNITS),
+    **dict.fromkeys(("power", "loss"), _POWER_UNITS),
+    **dict.fromkeys(("x", "y"), {"m": "m(?:eters?|etres?)?"}),  # noqa: RUF024
+}
+_RIVALS = (("power", "loss"), ("zenith", "elevation"))  # The second stands in for the first.
+
+
+class Column(NamedTuple):
+    """A column in use. ``unit`` is what its header says, if anything."""
+
+    place: int
+    header: str
+    unit: str | None
+
+
+def _compact(header: str) -> str:
+    text = unicodedata.normalize("NFKC", header.replace("°", "deg").replace("º", "deg")).lower()
+    return re.sub(r"[\W_]", "", text)
+
+
+def recognise(header: str) -> tuple[str, str | None] | None:
+    """The role and the unit that a header names, or None for a column of no use here."""
+    text = re.sub("angles?of|ofdeparture|angles?|path", "", _compact(header))
+    for role, spelling in _SPELLINGS.items():
+        if re.fullmatch(spelling, text):
+            return role, "amplitude" if text.endswith(("amplitude", "magnitude")) else None
+        for unit, written in _UNITS.get(role, {}).items():
+            if re.fullmatch(f"(?:{spelling})(?:in)?{written}", text):
+                return role, "amplitude" if unit == "linear" and re.search(
+                    "amplitude|magnitude", text
+                ) else unit
+    return None
+
+
+def is_unit(cell: str) -> bool:
+    """Whether a cell holds a unit and nothing else, as in a second row of headers."""
+    return any(re.fullmatch(unit, _compact(cell)) for units in _UNITS.values() for unit in units.values())
+
+
+def named_columns(pairs: str | None) -> dict[str, str]:
+    """The headers that ``columns=`` gives to roles."""
+    named = {}
+    for pair in pairs.split(",") if pairs else ():
+        role, colon, header = (part.strip() for part in pair.partition(":"))
+        if not colon:
+            raise InputError(f'columns= takes role:header pairs, as in "power:Pr,user:Name". Got {pair!r}.')
+        if role not in ROLES:
+            raise unknown_name("role in columns=", role, ROLES)
+        named[role] = header
+    return named
+
+
+def header_score(cells: Sequence[str], named: dict[str, str]) -> int:
+    """How many roles a row would fill as the header."""
+    short = [cell for cell in cells if len(cell) < 80]
+    roles = {found[0] for cell in short if (found := recognise(cell))}
+    written = {_compact(cell) for cell in short}
+    return len(roles | {role for role, header in named.items() if header and _compact(header) in written})
+
+
+def find_columns(source: str, headers: Sequence[str], named: dict[str, str]) -> dict[str, Column]:
+    """The column of each role that the table has. A role named with no header is left out."""
+    columns = {role: _named(source, headers, role, header) for role, header in named.items() if header}
+    taken = {column.place for column in columns.values()}
+    found: dict[str, list[Column]] = {}
+    for place, header in enumerate(headers):
+        if place not in taken and (match := recognise(header)) and match[0] not in named:
+            found.setdefault(match[0], []).append(Column(place, header, match[1]))
+    for first, second in _RIVALS:
+        if first in columns and second in columns:
+            raise InputError(f"columns= names both {first} and {second}. Name one of them.")
+        if second in columns:
+            found.pop(first, None)
+        elif first in columns or first in found:
+            found.pop(second, None)
+    for role, rivals in found.items():
+        if len(rivals) > 1:
+            raise InputError(
+                f"{source} has several columns that could be the {role}: "
+                f"{listed(repr(c.header) for c in rivals)}. Choose one, as in "
+                f'columns="{role}:{rivals[0].header}".'
+            )
+        columns[role] = rivals[0]
+    for role in ("user", "power", "azimuth"):
+        if role not in columns and not (role == "power" and "loss" in columns):
+            raise InputError(
+                f"{source} has no column for the {'departure ' * (role == 'azimuth')}{role}. Its headers "
+                f'are: {listed(map(repr, headers), 20)}. Name it with columns="{role}:HEADER".'
+            )
+    return columns
+
+
+def _named(source: str, headers: Sequence[str], role: str, header: str) -> Column:
+    places = [place for place, cell in enumerate(headers) if cell == header]
+    places = places or [place for place, cell in enumerate(headers) if _compact(cell) == _compact(header)]
+    if not places:
+        raise unknown_name(f"column of {source}", header, headers)
+    if len(places) > 1:
+        raise InputError(f"{source} has {len(places)} columns named {header!r}. Rename all but one of them.")
+    last_word = re.findall(r"[^\W_]+", headers[places[0]].replace("°", " deg").lower())[-1:]
+    units = [unit for unit, form in _UNITS.get(role, {}).items() if re.fullmatch(form, "".join(last_word))]
+    known = recognise(headers[places[0]])
+    return Column(
+        places[0], headers[places[0]], known[1] if known and known[0] == role else (*units, None)[0]
+    )

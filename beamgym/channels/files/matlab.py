@@ -1,0 +1,89 @@
+"""MATLAB's v5 to v7 ``.mat``.
+
+SciPy reads the values. The headers are read here, since SciPy does not tell from one whether a variable is
+complex, or how far it unpacks.
+"""
+
+import struct
+import zlib
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from beamgym.channels.files.stored import MAX_BYTES, Stored, damaged, kind_of, reading
+from beamgym.errors import InputError
+
+_FILE_HEADER = 128
+_PEEK = 4096  # covers a variable's header, packed or not
+_COMPRESSED, _COMPLEX = 15, 0x800
+_CLASSES = {1: "cell", 2: "struct", **dict.fromkeys(range(6, 16), "real")}
+_OPAQUE = 17  # such as a string or a table, whose header has another form
+
+
+def matlab_arrays(path: Path) -> list[Stored]:
+    """The variables of a file, with the fields of a single struct named ``struct/field``."""
+    arrays: list[Stored] = []
+    with reading(path):
+        for name, shape, kind, length in _headers(path):
+            fetch = partial(_variable, path, name, 0 if kind in ("real", "complex") else length)
+            if kind == "struct" and shape == (1, 1) and length <= MAX_BYTES:
+                arrays += _fields(name, fetch())
+            else:
+                arrays.append(Stored(name, shape, kind, fetch, matlab=True))
+    return arrays
+
+
+def _headers(path: Path) -> Iterator[tuple[str, tuple[int, ...], str, int]]:
+    """Each variable's name, shape, kind and unpacked length in bytes."""
+    end = path.stat().st_size
+    with path.open("rb") as stream:
+        order = {b"IM": "<", b"MI": ">"}.get(stream.read(_FILE_HEADER)[_FILE_HEADER - 2 :])
+        if order is None:
+            raise damaged(path, "its header is incomplete")
+        while (start := stream.tell()) < end:
+            head = stream.read(_PEEK)
+            code, length = struct.unpack_from(f"{order}II", head)
+            if start + 8 + length > end:
+                raise damaged(path, f"its last variable lacks {start + 8 + length - end:,} bytes")
+            stream.seek(start + 8 + length)
+            if code == _COMPRESSED:
+                head = zlib.decompressobj().decompress(head[8:], _PEEK)
+            _, unpacked, _, _, flags = struct.unpack_from(f"{order}5I", head)
+            if flags & 0xFF == _OPAQUE:
+                continue
+            sides, offset = _element(head, 24, order)
+            name = _element(head, offset, order)[0].decode("latin-1")
+            kind = _CLASSES.get(flags & 0xFF, "other")
+            if name:
+                shape = struct.unpack(f"{order}{len(sides) // 4}I", sides)
+                yield name, shape, "complex" if kind == "real" and flags & _COMPLEX else kind, unpacked
+
+
+def _element(data: bytes, offset: int, order: str) -> tuple[bytes, int]:
+    """The content of the data element at ``offset``, and where the next one starts."""
+    code, length = struct.unpack_from(f"{order}II", data, offset)
+    if code >> 16:  # Up to four bytes share the tag.
+        return data[offset + 4 : offset + 4 + (code >> 16)], offset + 8
+    return data[offset + 8 : offset + 8 + length], offset + 8 + -(-length // 8) * 8
+
+
+def _variable(path: Path, name: str, nested_bytes: int) -> np.ndarray:
+    from scipy.io import loadmat
+
+    if nested_bytes > MAX_BYTES:
+        raise InputError(
+            f"{name} in {path.name} unpacks to {nested_bytes:,} bytes, past the limit of {MAX_BYTES:,}. "
+            "Save fewer users."
+        )
+    with reading(path), path.open("rb") as stream:
+        return loadmat(stream, variable_names=[name])[name]
+
+
+def _fields(name: str, value: np.ndarray) -> list[Stored]:
+    if value.dtype.names and value.size == 1:
+        parts = [(f"{name}/{field}", np.asarray(value[field].item())) for field in value.dtype.names]
+        return [array for part in parts for array in _fields(*part)]
+    kind = "cell" if value.dtype.hasobject else kind_of(value.dtype)
+    return [Stored(name, value.shape, kind, lambda: value, matlab=True)]

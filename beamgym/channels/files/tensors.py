@@ -1,0 +1,165 @@
+"""From an array with named axes to snapshots or covariances."""
+
+import itertools
+import math
+from typing import Any
+
+import numpy as np
+
+from beamgym.channels.files.axes import ask_for_axes, axis_roles, role_of
+from beamgym.channels.files.stored import Stored, joined, kind_of
+from beamgym.channels.options import ReadOptions, chosen_station
+from beamgym.channels.sets import ChannelSet, Covariances, Snapshots
+from beamgym.config import MAX_ANTENNAS
+from beamgym.errors import InputError
+
+LARGEST_VALUE = 1e100
+ROUNDING = 1e-5  # of a covariance's trace: single precision passes, and a wrong matrix does not
+
+_ANTENNA = ("antenna", "row", "column")
+_GROUPS = (("user",), ("time",), ("subcarrier", "sample", "batch"), ("rx_antenna",), ("path",), _ANTENNA)
+
+
+def in_memory(values: Any) -> Stored:
+    """An array, a nested list, or a tensor of PyTorch, TensorFlow or JAX."""
+    if hasattr(values, "detach"):
+        values = values.detach().cpu().resolve_conj()
+    try:
+        array = np.asarray(values.numpy() if hasattr(values, "numpy") else values)
+    except (TypeError, ValueError, RuntimeError):
+        array = np.empty((), object)
+    if array.ndim == 0 or kind_of(array.dtype) not in ("real", "complex"):
+        raise InputError(
+            f"Cannot load channels from this {type(values).__name__}. Give a path, or one array of numbers "
+            "(of Sionna's pair of coefficients and delays, the first)."
+        )
+    return Stored("array", array.shape, kind_of(array.dtype), lambda: array)
+
+
+def read_tensor(source: str, array: Stored, options: ReadOptions, notes: list[str]) -> ChannelSet:
+    """Check the header against ``options``, then read the values and put their axes in order."""
+    array.check(source)
+    if array.size == 0:
+        raise InputError(f"{source} holds no channel: its array has shape {array.shape}.")
+    words = None if options.axes is None else tuple(options.axes.split(","))
+    values, why = None, ""
+    if words is None and array.labels and all(label and role_of(label) for label in array.labels):
+        words, why = array.labels, ", as the file labels them"
+    if words is None:
+        words, values = _covariance_axes(source, array)
+        why = ", since the matrices are Hermitian"
+    axes = axis_roles(source, array, words)
+    roles, sides = [role for role, _ in axes], dict(axes)
+    antennas = sides.get("antenna") or sides["row"] * sides["column"]
+    if antennas > MAX_ANTENNAS:
+        raise InputError(
+            f"{source} has {antennas:,} antennas, past the limit of {MAX_ANTENNAS:,}. Check axes=."
+        )
+    notes.append("axes " + " × ".join(f"{side:,} {role}" for role, side in axes) + why)
+    station = _station(source, sides, options, notes)
+
+    values = array.read(source) if values is None else values
+    values = values.reshape([side for _, side in axes])
+    _check_cells(source, values, roles)
+    if station is not None:
+        values = values.take(station, roles.index("base_station"))
+        roles.remove("base_station")
+    if "re_im" in roles:
+        values = joined(*np.moveaxis(values, roles.index("re_im"), 0))
+        roles.remove("re_im")
+    real = values.dtype.kind != "c"
+    values = _grouped(values, roles)
+    fields: dict[str, Any] = {"source": source, "file_power_dbm": options.file_power_dbm or 0.0}
+    if roles.count("antenna") == 2:
+        values = _checked_covariances(source, values, antennas)
+        return Covariances(values=values, notes=tuple(notes), **fields)
+    cautions = []
+    if real:
+        cautions.append(f"{source} holds real numbers. If an axis has their imaginary parts, call it re_im.")
+    if math.prod(values.shape[1:4]) == 1:
+        cautions.append(
+            f"{source} has one snapshot per user, so every covariance has rank one: statistical CSI then "
+            "gives a user's exact direction, and only its amplitude and phase fade."
+        )
+    shape = (sides["row"], sides["column"]) if "row" in sides else None
+    return Snapshots(values=values, array_shape=shape, notes=tuple(notes), cautions=tuple(cautions), **fields)
+
+
+def _covariance_axes(source: str, array: Stored) -> tuple[tuple[str, ...], np.ndarray]:
+    """The axes of a stack of Hermitian matrices, which is the one layout that its values give away."""
+    shape = array.shape
+    pairs = [(a, b) for a, b in itertools.combinations(range(len(shape)), 2) if shape[a] == shape[b] > 2]
+    if len(shape) == 3 and pairs:
+        values = array.read(source)
+        slack = ROUNDING * np.abs(np.nan_to_num(values)).max()
+        pairs = [pair for pair in pairs if not (abs(values - values.swapaxes(*pair).conj()) > slack).any()]
+        if len(pairs) == 1:
+            return tuple("antenna" if axis in pairs[0] else "user" for axis in range(3)), values
+    raise ask_for_axes(source, array)
+
+
+def _station(source: str, sides: dict[str, int], options: ReadOptions, notes: list[str]) -> int | None:
+    if "base_station" not in sides:
+        options.allow("an array with no base_station axis", "axes", "variable", "file_power_dbm")
+        return None
+    options.allow("an array", "axes", "variable", "base_station", "file_power_dbm")
+    stations = {str(index): str(index) for index in range(sides["base_station"])}
+    station = chosen_station(source, stations, options.base_station)
+    notes.append(f"base station {station}")
+    return int(station)
+
+
+def _check_cells(source: str, values: np.ndarray, roles: list[str]) -> None:
+    """NaN may pad whole antenna vectors. Anywhere else it is a bad cell, as is infinity."""
+    missing = np.isnan(values)
+    bad = np.abs(values) > np.float64(LARGEST_VALUE)
+    if missing.any():
+        if "re_im" in roles:  # A complex NaN is often NaN + 0j.
+            missing = missing.any(axis=roles.index("re_im"), keepdims=True)
+        across = tuple(axis for axis, role in enumerate(roles) if role in _ANTENNA)
+        bad |= np.isnan(values) & ~missing.all(axis=across, keepdims=True)
+    if bad.any():
+        index = np.unravel_index(bad.argmax(), bad.shape)
+        place = ", ".join(f"{role} {entry}" for role, entry in zip(roles, index, strict=True))
+        raise InputError(
+            f"{source} holds {values[index]} at {place} (counted from 0). Make it a finite number, or mark "
+            "the channel as missing with NaN on every antenna."
+        )
+
+
+def _grouped(values: np.ndarray, roles: list[str]) -> np.ndarray:
+    """A complex copy with the axes (user, time, sample, receive antenna, antenna), summed over paths."""
+    groups = [
+        [axis for name in group for axis, role in enumerate(roles) if role == name] for group in _GROUPS
+    ]
+    shape = [math.prod(values.shape[axis] for axis in group) for group in groups]
+    single = np.can_cast(values.dtype, np.complex64)
+    ordered = values.transpose([axis for group in groups for axis in group])
+    values = np.array(ordered, np.complex64 if single else np.complex128, order="C").reshape(shape)
+    if shape[4] == 1:
+        return values[..., 0, :]
+    return np.where(np.isnan(values).all(axis=4), np.nan, np.nansum(values, axis=4))
+
+
+def _checked_covariances(source: str, values: np.ndarray, antennas: int) -> np.ndarray:
+    """Each user's mean matrix, once it is known to be Hermitian and positive semidefinite."""
+    values = values.reshape(len(values), -1, antennas, antennas)
+    counts = np.maximum((~np.isnan(values[..., :1, :1])).sum(axis=1), 1)
+    matrices = values[:, 0] if values.shape[1] == 1 else np.nansum(values, axis=1) / counts
+    matrices[np.isnan(matrices)] = 0.0
+    for user, stored in enumerate(matrices):
+        matrix = stored.astype(np.complex128)
+        slack = ROUNDING * np.abs(matrix.diagonal()).sum()
+        if (skew := np.abs(matrix - matrix.conj().T).max()) > slack:
+            raise InputError(
+                f"The covariance of user {user} (counted from 0) in {source} is not Hermitian: it is up to "
+                f"{skew:.3g} from its conjugate transpose. Check axes=, and that it was formed as E[h hᴴ]."
+            )
+        eigenvalues = np.linalg.eigvalsh(matrix)
+        if eigenvalues[0] < -slack:
+            raise InputError(
+                f"The covariance of user {user} (counted from 0) in {source} is not positive semidefinite: "
+                f"its eigenvalues run from {eigenvalues[0]:.3g} to {eigenvalues[-1]:.3g}. Form it as E[h "
+                "hᴴ], or set its negative eigenvalues to zero."
+            )
+    return matrices

@@ -1,0 +1,104 @@
+"""Drops from snapshots or covariances: fading drawn from each user's covariance, or replayed as recorded."""
+
+import warnings
+
+import numpy as np
+
+from beamgym.channels.estimation import thin_factors
+from beamgym.channels.model import Drop
+from beamgym.channels.population import Population
+from beamgym.channels.sets import Covariances, Snapshots
+from beamgym.config import Config
+from beamgym.errors import InputError
+
+
+def estimation_times(channels: Snapshots | Covariances, config: Config) -> int | None:
+    """How many of the first snapshots give the statistics, or None for all. The others are replayed."""
+    if not config.replay:
+        return None
+    _, times, _, receive_antennas, _ = channels.values.shape
+    if times < 2:
+        raise InputError(
+            f"replay=True needs a time axis of at least 2 snapshots, and {channels.source} has {times}. "
+            "Check axes=, or leave replay out to draw the fading."
+        )
+    if config.user_antennas > receive_antennas:
+        raise InputError(
+            f"user_antennas={config.user_antennas} cannot be replayed from {channels.source}, which has "
+            f"{receive_antennas} on its rx_antenna axis. Lower it, or leave replay out to draw the fading."
+        )
+    return min(max(round(config.estimation_share * times), 1), times - 1)
+
+
+def recorded_population(channels: Snapshots | Covariances, config: Config) -> Population:
+    """Gains, and so the scale and the coverage, come from the estimated factors alone."""
+    parts = thin_factors(channels, config.kept_energy, estimation_times(channels, config)).view(np.float64)
+    return Population(channels, np.einsum("nmr,nmr->n", parts, parts) / parts.shape[1], config.coverage_db)
+
+
+class RecordedChannel:
+    """Draws users of a set of snapshots or covariances."""
+
+    def __init__(self, channels: Snapshots | Covariances, population: Population, config: Config) -> None:
+        self.channels, self.population, self.config = channels, population, config
+        self.fingerprint = channels.fingerprint
+        self.reference_gain = population.reference_gain
+        self.first_replayed = estimation_times(channels, config)
+        self._factors = thin_factors(channels, config.kept_energy, self.first_replayed)
+        self.ranks = self._factors.any(axis=1)[population.covered].sum(axis=1)
+        """Of each user in coverage."""
+        self.rank = int(self.ranks.max())
+        if self.first_replayed is not None:
+            self._check_replay(self.first_replayed)
+
+    def draw(self, rng: np.random.Generator) -> Drop:
+        users = self.population.draw(rng, self.config.users)
+        return RecordedDrop(self, users, int(rng.integers(self.channels.values.shape[2])))
+
+    def factors(self, users: np.ndarray) -> np.ndarray:
+        """Scaled factors (users, M, rank)."""
+        scale = self.population.amplitudes(users, self.config.pathloss)
+        return self._factors[users, :, : self.rank] * scale[:, None, None]
+
+    def _check_replay(self, first: int) -> None:
+        values, source = self.channels.values, self.channels.source
+        gaps = np.isnan(values[:, first:, :, : self.config.user_antennas, 0]).any(axis=(1, 2, 3))
+        if gaps[self.population.covered].any():
+            user = self.population.covered[gaps[self.population.covered].argmax()]
+            raise InputError(
+                f"User {user} of {source} has missing (NaN) snapshots among those to replay. "
+                "Cut the array to the times that every user has, or leave replay out to draw the fading."
+            )
+        if first * values.shape[2] * values.shape[3] == 1:
+            warnings.warn(
+                f"One snapshot of {source} is left for estimation, which gives rank one.", stacklevel=2
+            )
+
+
+class RecordedDrop(Drop):
+    """A replay plays one snapshot in each block, on one subcarrier for the whole episode."""
+
+    def __init__(self, model: RecordedChannel, users: np.ndarray, subcarrier: int) -> None:
+        super().__init__(model.factors(users))
+        self.users = users
+        """The indices of these users in the source."""
+        self._model, self._subcarrier = model, subcarrier
+
+    def replayed(self, block: int) -> np.ndarray | None:
+        model, first = self._model, self._model.first_replayed
+        if first is None:
+            return None
+        values = model.channels.values
+        count = values.shape[1] - first
+        if (
+            block == count + 1
+        ):  # Block ``count`` is also prepared by the last step of an episode that just fits.
+            warnings.warn(
+                f"The episode has outrun the {count} snapshots of {model.channels.source} that are "
+                "replayed, so they repeat. To avoid that, set max_episode_steps to "
+                f"{count * model.config.coherence_steps}.",
+                stacklevel=1,
+            )
+        snapshot = values[self.users, first + block % count, self._subcarrier, : model.config.user_antennas]
+        scale = model.population.amplitudes(self.users, model.config.pathloss)
+        return (snapshot * scale[:, None, None]).reshape(-1, values.shape[-1])

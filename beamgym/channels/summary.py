@@ -1,0 +1,119 @@
+"""What was understood of a channel source, in words and as beam powers."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from beamgym.channels.options import listed
+from beamgym.channels.recorded import RecordedChannel
+from beamgym.channels.sets import PathTable, Snapshots
+from beamgym.channels.traced import TracedChannel, path_gains
+from beamgym.codebooks import eigenbeams, fixed_codebook
+
+SAMPLED_USERS = 1000  # for what needs factors
+_SAMPLED_ENTRIES = 2**24
+
+
+@dataclass(frozen=True)
+class Summary:
+    """Describes the model of an env that was made from a file."""
+
+    model: TracedChannel | RecordedChannel
+
+    def sampled_factors(self) -> np.ndarray:
+        """The factors of the users in coverage, or of some at even intervals if there are many."""
+        covered = self.model.population.covered
+        most = min(
+            SAMPLED_USERS, max(1, _SAMPLED_ENTRIES // (self.model.config.num_antennas * self.model.rank))
+        )
+        return self.model.factors(covered[:: -(-len(covered) // most)])
+
+    def beam_gain(self) -> np.ndarray:
+        """``diag R_n`` (users, M) of the sampled users."""
+        factors, config = self.sampled_factors(), self.model.config
+        shape = config.array_shape
+        codebook = fixed_codebook(config.codebook, shape) or eigenbeams(factors, shape)
+        return (np.abs(codebook.to_beams(factors.transpose(0, 2, 1))) ** 2).sum(axis=1)
+
+    def gains_db(self) -> np.ndarray:
+        """The gain per antenna of every user who has a channel."""
+        gains = self.model.population.gains
+        return 10 * np.log10(gains[gains > 0])
+
+    def lines(self) -> list[tuple[str, str]]:
+        """A label and a text for each line. A label is left blank where it would repeat."""
+        population, config = self.model.population, self.model.config
+        channels = population.channels
+        low, high = self.gains_db().min(), self.gains_db().max()
+        median = 10 * np.log10(population.median_gain)
+        fixed = (
+            "your choice: a path table fits any array" if isinstance(channels, PathTable) else "as recorded"
+        )
+        sections = {
+            "source": [f"{channels.source}: {channels.kind}, fingerprint {channels.fingerprint}"],
+            "read as": list(channels.notes),
+            "users": [f"{len(population.covered):,} in coverage, of {channels.users:,}"],
+            "left out": self._left_out() or ["nobody"],
+            "antennas": [f"{config.antennas} ({fixed})"],
+            "gains": [
+                f"{low:.1f} to {high:.1f} {'dB' if channels.file_power_dbm == 0 else 'dBm'} per antenna, "
+                f"median {median:.1f}, spread {high - low:.1f} dB"
+            ],
+            "rank": [self._rank()],
+            "fading": [self._fading()],
+            "behind": self._behind(),
+            "env": [f"antennas={config.antennas} users={config.users} streams={config.streams}"],
+        }
+        return [
+            (label * (row == 0), text) for label, texts in sections.items() for row, text in enumerate(texts)
+        ]
+
+    def _left_out(self) -> list[str]:
+        population, limit = self.model.population, self.model.config.coverage_db
+        weak = population.gains > 0
+        weak[population.covered] = False
+        reasons = {
+            "with no path" if isinstance(self.model, TracedChannel) else "with no channel": population.gains
+            == 0,
+            f"more than {limit or 0:g} dB under the median (coverage_db)": weak,
+        }
+        name = population.channels.user_name
+        return [
+            f"{users.sum():,} {reason}: {listed(map(name, np.flatnonzero(users)), 8)}"
+            for reason, users in reasons.items()
+            if users.any()
+        ]
+
+    def _rank(self) -> str:
+        model = self.model
+        if isinstance(model, TracedChannel):
+            ranks, what = model.table.path_counts[model.population.covered], "paths a user"
+        else:
+            ranks, what = model.ranks, f"modes a user keep {100 * model.config.kept_energy:g}% of its energy"
+        return f"{ranks.min()} to {ranks.max()} {what}, median {np.median(ranks):g}"
+
+    def _fading(self) -> str:
+        model = self.model
+        if isinstance(model, TracedChannel):
+            return "Rayleigh, drawn for each path"
+        if not isinstance(model.channels, Snapshots):
+            return "Rayleigh, drawn from each covariance"
+        times = model.channels.values.shape[1]
+        if model.first_replayed is None:
+            return "Rayleigh, drawn from the covariance of all of a user's snapshots"
+        first = model.first_replayed
+        return f"statistics from the first {first} snapshots; the other {times - first} are replayed"
+
+    def _behind(self) -> list[str]:
+        if not isinstance(self.model, TracedChannel):
+            return []
+        table, config, population = self.model.table, self.model.config, self.model.population
+        behind = np.cos(table.azimuth - np.radians(config.bearing_deg)) < 0
+        power = np.bincount(
+            table.owners, behind * path_gains(table.power_db, table.azimuth, config), table.users
+        )
+        shares = power[population.covered] / population.gains[population.covered]
+        return [
+            f"{shares.mean():.0%} of a user's power, on average, leaves behind an array with "
+            f"bearing_deg={config.bearing_deg:g} and front_to_back_db={config.front_to_back_db:g}"
+        ]

@@ -1,0 +1,111 @@
+import json
+
+import numpy as np
+import pytest
+from scipy.io import savemat
+
+from beamgym import InputError, load_channels
+from tests.oracles.channel_files import antenna_env, covariances_of, path_covariances, random_paths, scaled
+
+ROWS, OTHERS = random_paths(0), random_paths(1)
+EXPECTED = scaled(path_covariances(ROWS))
+POSITIONS = np.arange(21.0).reshape(7, 3)
+
+
+def padded(rows):
+    """Power, azimuth and zenith, (3, 7 users, 4 paths). The last user has no path."""
+    values = np.full((3, 7, 4), np.nan)
+    values[:, :6, :3] = np.array(rows)[:, 1:].T.reshape(3, 6, 3)
+    return values
+
+
+def write_v4(folder, link, rows, users=slice(None), suffix="npz"):
+    quantities = dict(zip(("power", "aod_az", "aod_el"), padded(rows)[:, users], strict=True))
+    for name, values in {**quantities, "rx_pos": POSITIONS[users], "tx_pos": [[1.0, 2.0, 9.0]]}.items():
+        path = folder / f"{name}_{link}.{suffix}"
+        if suffix == "mat":
+            savemat(path, {name: values})
+        elif suffix == "npy":
+            np.save(path, values)
+        else:
+            np.savez(path, **{name: values})
+
+
+def write_v3(folder, station, rows, first=0, last=7, names=("channels",)):
+    cells = np.empty((1, last - first), object)
+    for user in range(first, last):
+        matrix = np.full((8, 3 * (user < 6)), 45.0)
+        matrix[[2, 5, 6]] = padded(rows)[:, user, : matrix.shape[1]]
+        cells[0, user - first] = {"p": matrix}
+    places = {"rx_locs": np.pad(POSITIONS[first:last], ((0, 0), (0, 2))), "tx_loc": [[1.0, 2.0, 9.0]]}
+    savemat(folder / f"BS{station}_UE_{first}-{last}.mat", {**dict.fromkeys(names, cells), **places})
+    savemat(folder / "params.mat", {"transmit_power": 30.0})
+
+
+def assert_expected(table):
+    assert table.users == 7
+    np.testing.assert_allclose(covariances_of(table, antennas=8), EXPECTED, atol=1e-9)
+    np.testing.assert_array_equal(table.positions, POSITIONS[:, :2] - (1, 2))
+
+
+@pytest.mark.parametrize("suffix", ["npz", "npy", "mat"])
+def test_v4(tmp_path, suffix):
+    write_v4(tmp_path, "t000_tx000_r001", ROWS, suffix=suffix)
+    assert_expected(load_channels(tmp_path))
+
+
+def test_v4_joins_the_user_grids_of_the_chosen_station(tmp_path):
+    write_v4(tmp_path, "t001_tx000_r000", OTHERS)
+    write_v4(tmp_path, "t002_tx000_r000", ROWS, slice(4))
+    write_v4(tmp_path, "t002_tx000_r003", ROWS, slice(4, None))
+    write_v4(tmp_path, "t002_tx000_r001", OTHERS)  # from one base station to another
+    sets = {f"txrx_set_{index}": {"id": index, "is_tx": index in (1, 2)} for index in range(4)}
+    (tmp_path / "params.json").write_text(json.dumps({"txrx_sets": sets}), encoding="utf-16")
+    with pytest.raises(InputError, match=r"base_station=, from: 0 \(t001_tx000\), 1 \(t002_tx000\)"):
+        load_channels(tmp_path)
+    assert_expected(load_channels(tmp_path, base_station=1))
+    assert_expected(load_channels(tmp_path, base_station="t002_tx000"))
+
+
+def test_v3_joins_the_files_of_the_chosen_station(tmp_path):
+    write_v3(tmp_path, 1, OTHERS)
+    write_v3(tmp_path, 12, ROWS, 0, 4)
+    write_v3(tmp_path, 12, ROWS, 4, 7)
+    with pytest.raises(InputError, match=r"no base station 2.*1 \(BS1\), 12 \(BS12\)"):
+        load_channels(tmp_path, base_station=2)
+    assert_expected(load_channels(tmp_path, base_station=12))
+
+
+def test_v3_polarisations(tmp_path):
+    write_v3(tmp_path, 1, ROWS, names=("channels_VV", "channels_HH"))
+    with pytest.raises(InputError, match=r"channels_VV, channels_HH.*variable="):
+        load_channels(tmp_path)
+    assert_expected(load_channels(tmp_path, variable="channels_VV"))
+
+
+def test_v3_powers_include_the_transmit_power_of_the_trace(tmp_path):
+    write_v3(tmp_path, 1, ROWS)
+    env = antenna_env(tmp_path, antennas=8, tx_power_dbm=30, noise_dbm=-100)
+    received = np.sort(env.total_power * env.covariance().trace(axis1=1, axis2=2).real)
+    np.testing.assert_allclose(received, np.sort(1e10 * path_covariances(ROWS).trace(axis1=1, axis2=2).real))
+
+
+def test_a_broken_scenario_is_reported(tmp_path):
+    with pytest.raises(InputError, match="not a DeepMIMO scenario"):
+        load_channels(tmp_path)
+    write_v3(tmp_path, 1, ROWS)
+    with pytest.raises(InputError, match="give its folder"):
+        load_channels(tmp_path / "BS1_UE_0-7.mat")
+    write_v4(tmp_path, "t000_tx000_r001", ROWS)
+    angles = tmp_path / "aod_az_t000_tx000_r001.npz"
+    for values, message in (
+        (np.zeros((7, 2)), "shapes"),
+        (np.full((7, 4), np.nan), "User 0"),
+        ([None], "pickled"),
+    ):
+        np.savez(angles, aod_az=values)
+        with pytest.raises(InputError, match=message):
+            load_channels(tmp_path)
+    angles.unlink()
+    with pytest.raises(InputError, match="lacks aod_az"):
+        load_channels(tmp_path)

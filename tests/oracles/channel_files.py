@@ -1,0 +1,69 @@
+"""Small channel sources, and their covariances written out the long way."""
+
+import numpy as np
+
+from beamgym.env import BeamSchedEnv
+
+HEADER = ("user", "power_db", "azimuth_deg", "zenith_deg")
+
+
+def gaussian(seed, *shape):
+    rng = np.random.default_rng(seed)
+    return rng.normal(size=shape) + 1j * rng.normal(size=shape)
+
+
+def random_paths(seed=0, users=6, paths=3):
+    """Rows of (user, power in dB, azimuth, zenith), with angles in degrees and a few decimals."""
+    rng = np.random.default_rng(seed)
+    ranges = ((-100, -90), (-180, 180), (80, 120))
+    return [
+        (user, *(round(rng.uniform(*r), 4) for r in ranges)) for user in range(users) for _ in range(paths)
+    ]
+
+
+def table_text(rows, header=HEADER, separator=","):
+    return "".join(separator.join(map(str, row)) + "\n" for row in [header, *rows])
+
+
+def plain_steering(shape, azimuth, elevation):
+    """From the positions of the antennas, in wavelengths, and the unit vector towards the user."""
+    towards = [np.cos(elevation) * np.cos(azimuth), np.cos(elevation) * np.sin(azimuth), np.sin(elevation)]
+    places = [(0, column / 2, row / 2) for row in range(shape[0]) for column in range(shape[1])]
+    return np.exp(-2j * np.pi * (np.array(places) @ towards)) / np.sqrt(len(places))
+
+
+def path_covariances(rows, shape=(1, 8)):
+    """Absolute covariances (users, M, M)."""
+    antennas = shape[0] * shape[1]
+    covariances = np.zeros((max(row[0] for row in rows) + 1, antennas, antennas), complex)
+    for user, power_db, azimuth, zenith in rows:
+        vector = plain_steering(shape, np.radians(azimuth), np.radians(90 - zenith))
+        covariances[user] += antennas * 10 ** (power_db / 10) * np.outer(vector, vector.conj())
+    return covariances
+
+
+def sample_covariances(snapshots):
+    """From snapshots (time, user, antenna)."""
+    return np.einsum("tum,tun->umn", snapshots, snapshots.conj()) / len(snapshots)
+
+
+def scaled(covariances):
+    """With the median user's trace equal to M."""
+    return covariances * covariances.shape[1] / np.median(np.einsum("umm->u", covariances).real)
+
+
+def antenna_env(channels, **keywords):
+    """An env that has been reset, and whose beams are its antennas."""
+    env = BeamSchedEnv(channels=channels, codebook="identity", **keywords)
+    env.reset(seed=0)
+    return env
+
+
+def drawn_users(env):
+    return env.simulator.drops[0].users
+
+
+def covariances_of(channels, **keywords):
+    """The covariances that an env gives the users it drew, in the order of the source."""
+    env = antenna_env(channels, **keywords)
+    return env.covariance()[np.argsort(drawn_users(env))]
