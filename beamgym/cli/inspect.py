@@ -1,0 +1,66 @@
+"""``beamgym inspect``: what is understood of a channel file, and a picture of its beam power."""
+
+import argparse
+import warnings
+from pathlib import Path
+
+from beamgym.channels.factory import configure
+from beamgym.channels.options import HELP, READ_OPTIONS
+from beamgym.channels.recorded import RecordedChannel
+from beamgym.channels.summary import Summary
+from beamgym.channels.traced import TracedChannel
+from beamgym.cli.options import parse_settings, parse_value
+from beamgym.errors import InputError
+
+PICTURE_SUFFIXES = (".png", ".pdf", ".svg")
+
+_NUMERIC = ("array_position", "file_power_dbm")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """The file, a flag for each argument of ``load_channels``, and the env's other keywords."""
+    parser.add_argument("file", help="a channel file, a DeepMIMO scenario folder, or munich")
+    for name in READ_OPTIONS:
+        kind = parse_value if name in _NUMERIC else str
+        parser.add_argument(f"--{name.replace('_', '-')}", type=kind, help=HELP[name])
+    parser.add_argument(
+        "--set",
+        action="extend",
+        nargs="+",
+        default=[],
+        metavar="KEY=VALUE",
+        help="keywords of gym.make, such as antennas=8x8, coverage_db=30 or any of the flags above",
+    )
+    picture = parser.add_mutually_exclusive_group()
+    picture.add_argument("--out", type=Path, help="where to save the picture (default: NAME.beams.png)")
+    picture.add_argument("--no-picture", action="store_true", help="print the text only")
+
+
+def run(arguments: argparse.Namespace) -> None:
+    """Describe the channels as an env with these keywords would use them."""
+    if arguments.out is not None and arguments.out.suffix.lower() not in PICTURE_SUFFIXES:
+        raise InputError(f"--out {arguments.out} is not a picture. End it in {', '.join(PICTURE_SUFFIXES)}.")
+    keywords = parse_settings(arguments.set)
+    flags = {name: getattr(arguments, name) for name in READ_OPTIONS if getattr(arguments, name) is not None}
+    for name, value in {**flags, "channels": arguments.file}.items():
+        if keywords.setdefault(name, value) != value:
+            raise InputError(f"{name} is given twice, as {value!r} and as {keywords[name]!r}. Leave one out.")
+    with warnings.catch_warnings(record=True) as cautions:
+        warnings.simplefilter("always", UserWarning)
+        _, model = configure(**keywords)
+    assert isinstance(model, TracedChannel | RecordedChannel)
+    summary = Summary(model)
+    for label, text in [*summary.lines(), *(("warning", str(caution.message)) for caution in cautions)]:
+        print(f"{label:<10}{_printable(text)}")
+    if not arguments.no_picture:
+        from beamgym.plots.channels import channels_figure
+        from beamgym.plots.style import save_figure
+
+        out = arguments.out or Path(f"{Path(model.population.channels.source).stem}.beams.png")
+        save_figure(channels_figure(summary), out)
+        print(f"{'picture':<10}{out}")
+
+
+def _printable(text: str) -> str:
+    """Names come from the file, and must not steer the terminal."""
+    return "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in text)
