@@ -1,4 +1,4 @@
-"""Block coordinate update (BCU): Algorithm 1 of the paper, with the paper's rounding and with a better one."""
+"""Block coordinate update (BCU): Algorithm 1 of the paper, with its own rounding and with a better one."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from baselines.bcu.relaxation import Relaxation
-from baselines.bcu.rounding import largest, pruned, repaired
+from baselines.bcu.rounding import largest, matched, repaired
 from baselines.ergodic import link_of
 from baselines.igs.greedy import IDLE_WEIGHT
 from baselines.problem import Problem, checked_problem, problem_of
@@ -19,10 +19,9 @@ TOLERANCE = 1e-2
 PAPER_TOLERANCE = 1e-3
 MAX_ITERATIONS = 50
 REPAIRS = 1
-BLOCK_STEPS = 50
-STEPS = 1
-WIDE = 2
-WARM = 0.5
+MAX_BLOCK_STEPS = 50
+SHORTLIST = 1.7  # beams considered, as a multiple of K, and four more
+WARM_SHARE = 0.5  # of the previous solution in a start; all of it would keep newcomers out
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +51,7 @@ def _shortlist(problem: Problem, snr: np.ndarray) -> np.ndarray:
     added = snr / (1 + peak[:, None])
     added[rows, strongest] = peak
     weights = np.maximum(problem.weights / (problem.weights.max() or 1.0), IDLE_WEIGHT)
-    return np.argsort(-(weights @ np.log1p(added)), kind="stable")[: int(WIDE * problem.beams) + 4]
+    return np.argsort(-(weights @ np.log1p(added)), kind="stable")[: int(SHORTLIST * problem.beams) + 4]
 
 
 def _start(
@@ -62,9 +61,10 @@ def _start(
     users, antennas, _ = problem.factors.shape
     powers, shares = np.full(users, problem.power / users), np.zeros(antennas)
     shares[shortlist] = problem.beams / len(shortlist)
-    if previous is None or not WARM:
+    if previous is None:
         return powers, shares
-    return powers + WARM * (previous.powers - powers), shares + WARM * (previous.beam_shares - shares)
+    powers += WARM_SHARE * (previous.powers - powers)
+    return powers, shares + WARM_SHARE * (previous.beam_shares - shares)
 
 
 def _bcu(
@@ -80,9 +80,11 @@ def _bcu(
     snr = stream_power * beam_gain
     shortlist = _shortlist(problem, snr)
     relaxation = Relaxation(problem, shortlist, *_start(problem, shortlist, previous), stream_power)
-    history, converged = relaxation.solve(tolerance, STEPS, iterations)
+    history, converged = relaxation.solve(tolerance, 1, iterations)
     powers, shares = relaxation.solution()
-    users, beams = repaired(link_of(problem, per_user), problem.weights, snr, pruned(relaxation), repairs)
+    users, beams = repaired(
+        link_of(problem, per_user), problem.weights, snr, matched(relaxation, snr), repairs
+    )
     return BCUResult(np.sort(users), np.sort(beams), powers, shares, np.array(history), converged)
 
 
@@ -91,11 +93,10 @@ def _bcu_paper(
     beam_gain: np.ndarray,
     tolerance: float = PAPER_TOLERANCE,
     iterations: int = MAX_ITERATIONS,
-    previous: BCUResult | None = None,
 ) -> BCUResult:
-    start = _start(problem, _shortlist(problem, problem.power / problem.streams * beam_gain), previous)
+    start = _start(problem, _shortlist(problem, problem.power / problem.streams * beam_gain), None)
     relaxation = Relaxation(problem, np.arange(beam_gain.shape[1]), *start, problem.power)
-    history, converged = relaxation.solve(tolerance, BLOCK_STEPS, iterations)
+    history, converged = relaxation.solve(tolerance, MAX_BLOCK_STEPS, iterations)
     users, beams = largest(relaxation)
     return BCUResult(np.sort(users), np.sort(beams), *relaxation.solution(), np.array(history), converged)
 
@@ -118,9 +119,9 @@ def bcu(
 ) -> BCUResult:
     """BCU made for its schedule, from the factors G_n (N, M, rank) and the total power P.
 
-    It relaxes over a shortlist of beams, with at most P / Ns for a user and one step a block, until an iteration
-    gains under the share ``tolerance``. It then prunes users and beams together, and ends with ``repairs`` rounds
-    of swaps on the RZF rate, whose power is normalised per user if ``per_user``.
+    It relaxes over a shortlist of beams, with at most P / Ns for a user and one step a block, until an
+    iteration gains under the share ``tolerance``. It rounds users and beams as matched pairs, and ends with
+    ``repairs`` rounds of swaps on the RZF rate, whose power is normalised per user if ``per_user``.
     """
     problem = checked_problem(factors, weights, streams, beams, power)
     stop, repairs = _checked_stop(tolerance, max_iterations), whole_number("repairs", repairs, 0)
@@ -147,38 +148,32 @@ def bcu_paper(
     )
 
 
-class _WarmStarted:
-    """Starts from the previous decision's relaxed solution, for as long as the statistical CSI stays."""
+class BCU:
+    """``bcu`` as a policy. It starts near its previous solution for as long as the statistical CSI stays."""
 
     knows = "statistical"
     threaded = True
 
-    _previous: BCUResult | None = None
-    _drop = (-1, -1)
+    def __init__(self, repairs: int = REPAIRS) -> None:
+        self._repairs = whole_number("repairs", repairs, 0)
+        self._previous: BCUResult | None = None
+        self._drop = (-1, -1)
 
     def schedule(self, view: View) -> Schedule:
         """This slot's users and beams."""
-        drop = (view.revision, view.seed)
-        self._previous, self._drop = self._solve(view, self._previous if drop == self._drop else None), drop
-        return Schedule(*self._previous)
-
-    def _solve(self, view: View, previous: BCUResult | None) -> BCUResult:
-        raise NotImplementedError
-
-
-class BCU(_WarmStarted):
-    """``bcu`` as a policy."""
-
-    def __init__(self, repairs: int = REPAIRS) -> None:
-        self._repairs = whole_number("repairs", repairs, 0)
-
-    def _solve(self, view: View, previous: BCUResult | None) -> BCUResult:
-        per_user = view.config.power == "per_user"
-        return _bcu(problem_of(view), view.beam_gain, per_user, self._repairs, previous=previous)
+        drop, per_user = (view.revision, view.seed), view.config.power == "per_user"
+        previous = self._previous if drop == self._drop else None
+        result = _bcu(problem_of(view), view.beam_gain, per_user, self._repairs, previous=previous)
+        self._previous, self._drop = result, drop
+        return Schedule(*result)
 
 
-class BCUPaper(_WarmStarted):
-    """``bcu_paper`` as a policy."""
+class BCUPaper:
+    """``bcu_paper`` as a policy. Like Algorithm 1, it starts afresh in each slot."""
 
-    def _solve(self, view: View, previous: BCUResult | None) -> BCUResult:
-        return _bcu_paper(problem_of(view), view.beam_gain, previous=previous)
+    knows = "statistical"
+    threaded = True
+
+    def schedule(self, view: View) -> Schedule:
+        """This slot's users and beams."""
+        return Schedule(*_bcu_paper(problem_of(view), view.beam_gain))

@@ -11,7 +11,7 @@ _BISECTIONS = 44
 def water_fill(
     weights: np.ndarray, gains: np.ndarray, prices: np.ndarray, budget: float, cap: float
 ) -> np.ndarray:
-    """The x in [0, cap] with ``Σ x ≤ budget`` that maximises ``Σ weights · ln(1 + gains · x) − prices · x``."""
+    """Maximise ``Σ weights · ln(1 + gains · x) − prices · x`` over x in [0, cap] with ``Σ x ≤ budget``."""
     size = len(weights)
     floors, levels, over, under = np.empty(size), np.empty(size), np.zeros(size), np.zeros(size)
     low = high = spent_over = spent_under = 0.0

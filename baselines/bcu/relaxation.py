@@ -8,8 +8,18 @@ from baselines.bcu.filling import water_fill
 from baselines.bcu.sweep import Sweep, sweep
 from baselines.igs.greedy import IDLE_WEIGHT
 from baselines.problem import Problem
+from beamgym.policies.view import read_only
 
 _SUFFICIENT = 0.1  # A step must gain this share of what the gradient promises.
+
+
+def _thinned(factors: np.ndarray, beams: np.ndarray) -> np.ndarray:
+    """Factors with the same covariances on ``beams``, and no more columns than there are of those."""
+    if factors.shape[2] <= len(beams):
+        return factors
+    thin = np.zeros((*factors.shape[:2], len(beams)), np.complex128)
+    thin[:, beams] = np.linalg.qr(factors[:, beams].transpose(0, 2, 1), mode="r").transpose(0, 2, 1)
+    return read_only(thin)
 
 
 class Relaxation:
@@ -24,6 +34,7 @@ class Relaxation:
     ) -> None:
         self.problem, self.cap = problem, cap
         self.users, self.beams = np.argsort(-problem.weights, kind="stable"), beams
+        self._factors = _thinned(problem.factors, beams)
         self._unit = problem.weights.max() or 1.0
         self.weights = np.maximum(problem.weights[self.users] / self._unit, IDLE_WEIGHT)
         self.powers, self.shares = powers[self.users], shares[beams]
@@ -96,4 +107,4 @@ class Relaxation:
         return False
 
     def _sweep(self, powers: np.ndarray, shares: np.ndarray) -> Sweep:
-        return sweep(self.problem.factors, self.users, self.beams, self.weights, powers, shares)
+        return sweep(self._factors, self.users, self.beams, self.weights, powers, shares)

@@ -1,8 +1,10 @@
 """From a relaxed solution to Ns users and K beams."""
 
+import math
 from functools import lru_cache
 
 import numpy as np
+from scipy.optimize import linear_sum_assignment
 
 from baselines.bcu.relaxation import Relaxation
 from baselines.ergodic import Link, draw_gains, ergodic_rates
@@ -12,46 +14,68 @@ from baselines.search.screening import STAYS, move_values
 from beamgym.compute.simd import LANES
 from beamgym.schedule import Schedule
 
-KEPT_SHARE = 0.5  # of the surplus users and beams, in each round of pruning
-PRUNING_TOLERANCE = 1e-2
+SPARE_PAIRS = 0.2  # kept by the first matching, as a share of Ns
+RESOLVE_TOLERANCE = 3e-3
 REPAIR_SAMPLES = 16
 REPAIR_TRIALS = 6
+_OUTSIDER = 0.01  # Added to each relaxed indicator, so that those at zero still rank by their channels.
 
 
-def _ranked(relaxation: Relaxation, merit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The users' positions by ``merit`` and the beams' by share. Ties go to whichever would add most."""
-    at = relaxation.at
-    promise = relaxation.weights * np.log1p(relaxation.problem.power / relaxation.problem.streams * at.gain)
-    return np.lexsort((-promise, -merit)), np.lexsort((-at.slope, -relaxation.shares))
+def _beams_by_share(relaxation: Relaxation) -> np.ndarray:
+    return np.lexsort((-relaxation.at.slope, -relaxation.shares))
 
 
 def largest(relaxation: Relaxation) -> Schedule:
-    """The paper's rounding: the Ns largest powers and the K largest shares."""
-    users, beams = _ranked(relaxation, relaxation.powers)
+    """The paper's rounding: the Ns largest powers and K largest shares. Ties go to what would add most."""
     problem = relaxation.problem
-    return Schedule(relaxation.users[users[: problem.streams]], relaxation.beams[beams[: problem.beams]])
+    promise = relaxation.weights * np.log1p(problem.power / problem.streams * relaxation.at.gain)
+    users = np.lexsort((-promise, -relaxation.powers))[: problem.streams]
+    return Schedule(relaxation.users[users], relaxation.beams[_beams_by_share(relaxation)[: problem.beams]])
 
 
-def pruned(relaxation: Relaxation) -> Schedule:
-    """Drop the users of least weighted rate and the beams of least share by turns, re-solving in between."""
+def best_matching(scores: np.ndarray, pairs: int) -> tuple[np.ndarray, np.ndarray]:
+    """The rows and columns of the ``pairs`` disjoint entries with the largest sum. No score is negative."""
+    rows, columns = scores.shape
+    benches = np.full((rows, rows - pairs), 2 * scores.max() or 1.0)  # The rows that sit out take these.
+    row, column = linear_sum_assignment(np.hstack([scores, benches]), maximize=True)
+    return row[column < columns], column[column < columns]
+
+
+def _paired(relaxation: Relaxation, snr: np.ndarray, spare: int) -> tuple[np.ndarray, np.ndarray]:
+    """The positions of Ns + ``spare`` users and of a beam for each, then of K − Ns more beams by share.
+
+    A pair's SINR is taken as the geometric mean of its SNR alone and its SINR in the relaxed solution.
+    """
+    problem, alone = relaxation.problem, snr[relaxation.users[:, None], relaxation.beams]
+    unharmed = relaxation.cap * relaxation.at.gain / np.maximum(alone @ relaxation.shares, 1e-300)
+    of_user = np.sqrt(np.minimum(unharmed, 1.0) * (relaxation.powers / relaxation.cap + _OUTSIDER))
+    sinr = alone * np.outer(of_user, np.sqrt(relaxation.shares + _OUTSIDER))
+    users, beams = best_matching(relaxation.weights[:, None] * np.log1p(sinr), problem.streams + spare)
+    if problem.beams > problem.streams:
+        ranked = _beams_by_share(relaxation)
+        beams = np.append(beams, ranked[~np.isin(ranked, beams)][: problem.beams - problem.streams])
+    return users, beams
+
+
+def matched(relaxation: Relaxation, snr: np.ndarray) -> Schedule:
+    """Round users and beams as pairs: first to a few too many, and after a re-solve to the schedule.
+
+    ``snr`` (N, M) is ``(P / Ns) diag R``. Rounded apart, many users would be left without their beam.
+    """
     problem = relaxation.problem
-    while True:
-        users, beams = _ranked(
-            relaxation, relaxation.weights * np.log1p(relaxation.powers * relaxation.at.gain)
-        )
-        spare_users = int(KEPT_SHARE * max(np.count_nonzero(relaxation.powers) - problem.streams, 0))
-        spare_beams = int(KEPT_SHARE * max(np.count_nonzero(relaxation.shares) - problem.beams, 0))
-        users, beams = users[: problem.streams + spare_users], beams[: problem.beams + spare_beams]
-        if not (spare_users or spare_beams):
-            return Schedule(relaxation.users[users], relaxation.beams[beams])
-        relaxation.keep(users, beams)
-        relaxation.step_powers(PRUNING_TOLERANCE)
-        relaxation.step_shares(PRUNING_TOLERANCE)
+    room = min(len(relaxation.users) - problem.streams, len(relaxation.beams) - problem.beams)
+    spare = min(math.ceil(SPARE_PAIRS * problem.streams), room)
+    if spare:
+        relaxation.keep(*_paired(relaxation, snr, spare))
+        relaxation.step_powers(RESOLVE_TOLERANCE)
+        relaxation.step_shares(RESOLVE_TOLERANCE)
+    users, beams = _paired(relaxation, snr, 0)
+    return Schedule(relaxation.users[users], relaxation.beams[beams])
 
 
 @lru_cache(maxsize=8)
 def _fixed_gains(users: int, rank: int) -> tuple[np.ndarray, np.ndarray]:
-    """Path gains without and with fading. They are the same in every decision, so BCU is deterministic."""
+    """Fading to screen swaps on, and to confirm them on. It never changes, so BCU is deterministic."""
     link, rng = Link(np.empty((users, 0, rank)), 1, 1, 1.0, False), np.random.default_rng(0)
     return draw_gains(link, LANES, rng)[0], draw_gains(link, REPAIR_SAMPLES, rng)
 
@@ -59,18 +83,17 @@ def _fixed_gains(users: int, rank: int) -> tuple[np.ndarray, np.ndarray]:
 def repaired(link: Link, weights: np.ndarray, snr: np.ndarray, schedule: Schedule, rounds: int) -> Schedule:
     """Try the few most promising swaps on the RZF rate, ``rounds`` times. ``snr`` is ``(P / Ns) diag R``.
 
-    The relaxation models dirty-paper coding, which forgives two users on one beam, or a user without one. RZF
-    does not.
+    The relaxation models dirty-paper coding, which forgives overlapping users more than RZF does.
     """
     if not (rounds and weights.any() and snr.any()):
         return schedule
     weights = weights / weights.max()
-    steady, faded = _fixed_gains(*link.factors.shape[::2])
+    few, gains = _fixed_gains(*link.factors.shape[::2])
     screening = link._replace(power=link.power * min(1.0, MAX_SCREENING_SNR / snr.sum(axis=1).max()))
-    rates = ergodic_rates(link, faded, schedule.users[None], schedule.beams[None])[0]
+    rates = ergodic_rates(link, gains, schedule.users[None], schedule.beams[None])[0]
     for _ in range(rounds):
         start, moves = schedule, candidate_moves(snr, weights, schedule, rates)
-        values = move_values(screening, steady, weights, *schedule, moves)
+        values = move_values(screening, few, weights, *schedule, moves)
         open_moves = values > values[0]
         for _ in range(REPAIR_TRIALS):
             if not open_moves.any():
@@ -78,7 +101,7 @@ def repaired(link: Link, weights: np.ndarray, snr: np.ndarray, schedule: Schedul
             index = np.where(open_moves, values, -np.inf).argmax()
             open_moves[index] = False
             trial = moved(schedule, moves[index])
-            trial_rates = ergodic_rates(link, faded, trial.users[None], trial.beams[None])[0]
+            trial_rates = ergodic_rates(link, gains, trial.users[None], trial.beams[None])[0]
             if weights[trial.users] @ trial_rates > weights[schedule.users] @ rates:
                 schedule, rates = trial, trial_rates
                 open_moves &= ~((moves == moves[index]) & (moves != STAYS)).any(axis=1)

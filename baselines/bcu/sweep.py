@@ -5,8 +5,8 @@ order of weight::
 
     S = G_nᴴ Z G_n,   β_n = tr S,   Z ← (Z⁻¹ + c_n R_n)⁻¹,   c_n = p_n / (1 + e_n),   e_n = p_n tr(R_n Z)
 
-with the new Z in e_n. The objective is ``Σ w_n ln(1 + p_n β_n)``. This is the deterministic equivalent with each
-e_n solved when its user joins, and shared by all longer prefixes. A pass in reverse gives the exact gradient.
+with the new Z in e_n. The objective is ``Σ w_n ln(1 + p_n β_n)``: the deterministic equivalent with each e_n
+solved when its user joins, and shared by all longer prefixes. A pass in reverse gives the exact gradient.
 
 Factors are held as rows, one per path, so the matrices here are the conjugates of those above.
 """
@@ -24,7 +24,7 @@ SMALLEST_SHARE = 1e-12  # A beam under it counts as switched off.
 
 
 class Sweep(NamedTuple):
-    """The objective at one point, and its slopes. The slope in p_n is ``w_n β_n / (1 + p_n β_n) − price_n``."""
+    """The objective and its slopes at one point. That in p_n is ``w_n β_n / (1 + p_n β_n) − price_n``."""
 
     value: float
     gain: np.ndarray  # β_n
@@ -101,9 +101,9 @@ def sweep(
     powers: np.ndarray,
     shares: np.ndarray,
 ) -> Sweep:
-    """Evaluate ``users``, given in decoding order, on ``beams``. The other arrays have an entry for each of those.
+    """Evaluate ``users``, given in decoding order, on ``beams``. The other arrays have an entry for each.
 
-    Z has rows for the lit beams alone. A dark beam gets only a column, divided by its share: its slope needs no more.
+    Z has rows for the lit beams alone. A dark beam's slope needs only its column, kept divided by its share.
     """
     count, rank = len(users), factors.shape[2]
     place, lit = np.empty(len(beams), np.int64), 0
