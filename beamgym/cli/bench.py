@@ -106,8 +106,14 @@ def _outputs(arguments: argparse.Namespace) -> dict[str, str]:
     for path in outputs.values():
         check_writable(path)
     paths = [os.path.realpath(path) for path in (*outputs.values(), arguments.store) if path]
-    if len(set(paths)) < len(paths):
-        raise InputError("Two outputs have the same path. Give each its own.")
+    inputs = [
+        *(policy for _, policy in _policies(arguments.policies)),
+        parse_settings(arguments.set).get("channels"),
+    ]
+    paths += {os.path.realpath(path) for path in inputs if isinstance(path, str) and os.path.isfile(path)}
+    for path in paths:
+        if paths.count(path) > 1:
+            raise InputError(f"An output has the same path as another output or an input: {path}. Rename it.")
     return outputs
 
 

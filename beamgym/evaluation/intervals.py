@@ -51,8 +51,8 @@ def paired(ours: np.ndarray, theirs: np.ndarray, *, ratio: bool = True) -> dict[
         means = _resampled_means(both)
         found["difference_interval"] = _widened(found["difference"], means[0] - means[1], count)
         if found["ratio"] is not None:
-            with np.errstate(divide="ignore", invalid="ignore"):
-                found["ratio_interval"] = _widened(found["ratio"], means[0] / means[1], count, floor=0.0)
+            with np.errstate(all="ignore"):
+                found["ratio_interval"] = _ratio_interval(found["ratio"], means[0] / means[1], count)
     return found
 
 
@@ -63,7 +63,15 @@ def _resampled_means(both: np.ndarray) -> np.ndarray:
     return np.hstack([both.take(rng.integers(count, size=(size, count)), 1).mean(axis=2) for size in sizes])
 
 
-def _widened(estimate: float, resampled: np.ndarray, count: int, floor: float = -math.inf) -> Interval:
+def _ratio_interval(estimate: float, resampled: np.ndarray, count: int) -> Interval:
+    """Taken on a logarithmic scale, so that it stays positive and inverts with the ratio."""
+    if not estimate:
+        return None if np.isnan(resampled).any() else (0.0, 0.0)
+    ends = _widened(math.log(estimate), np.log(resampled), count)
+    return None if ends is None else (float(np.exp(ends[0])), float(np.exp(ends[1])))
+
+
+def _widened(estimate: float, resampled: np.ndarray, count: int) -> Interval:
     """The percentile interval, which is too narrow for few episodes, stretched about the estimate.
 
     The factor gives it Student's width on normal data, and tends to 1.
@@ -73,4 +81,4 @@ def _widened(estimate: float, resampled: np.ndarray, count: int, floor: float = 
     ends = np.quantile(resampled, [(1 - LEVEL) / 2, (1 + LEVEL) / 2], method="inverted_cdf")
     factor = math.sqrt(count / (count - 1)) * _student(count) / ndtri((1 + LEVEL) / 2)
     low, high = estimate + factor * (ends - estimate)
-    return max(float(low), floor), float(high)
+    return float(low), float(high)
