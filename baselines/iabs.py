@@ -13,7 +13,9 @@ from beamgym.compute.planar import squared
 from beamgym.policies.view import View
 from beamgym.schedule import Schedule
 
-REGULARISER = 1e-2  # ε, as a share of the scheduled users' mean channel power
+# As a share of the users' mean channel power, ε is this over their mean SNR, held within the range.
+REGULARISER = 64.0
+REGULARISER_RANGE = (1e-3, 1.0)
 
 
 @kernel
@@ -52,13 +54,16 @@ def _select_beams(channels: np.ndarray, kept: np.ndarray, count: int, epsilon: f
     return taken
 
 
-def _schedule(channels: np.ndarray, priority: np.ndarray | None, streams: int, beams: int) -> Schedule:
+def _schedule(
+    channels: np.ndarray, priority: np.ndarray | None, streams: int, beams: int, power: float
+) -> Schedule:
     gain = channels.real**2 + channels.imag**2
     strength = gain.sum(axis=1)
     users = np.sort(np.lexsort((-strength,) if priority is None else (-strength, -priority))[:streams])
     claims = np.bincount(gain[users[strength[users] > 0]].argmax(axis=1))
-    unit = np.sqrt(strength[users].mean()) or 1.0
-    taken = _select_beams(channels[users] / unit, np.flatnonzero(claims == 1), beams, REGULARISER)
+    mean = strength[users].mean() or 1.0
+    epsilon = np.clip(REGULARISER * streams / (power * mean), *REGULARISER_RANGE)
+    taken = _select_beams(channels[users] / np.sqrt(mean), np.flatnonzero(claims == 1), beams, epsilon)
     return Schedule(users, np.flatnonzero(taken))
 
 
@@ -80,7 +85,7 @@ def iabs(
     if problem.factors.shape[2] > 1:
         directions, lengths, _ = np.linalg.svd(problem.factors, full_matrices=False)
         channels = directions[..., 0] * lengths[:, :1]
-    return _schedule(channels, problem.weights if by_weight else None, problem.streams, problem.beams)
+    return _schedule(channels, problem.weights if by_weight else None, *problem[2:])
 
 
 class IABS:
@@ -93,4 +98,4 @@ class IABS:
         """This slot's users and beams."""
         config = view.config
         priority = view.queues if config.traffic == "bernoulli" else None
-        return _schedule(view.channel, priority, config.streams, config.beams)
+        return _schedule(view.channel, priority, config.streams, config.beams, view.power)

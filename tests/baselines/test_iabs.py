@@ -6,12 +6,12 @@ import beamgym
 from baselines.iabs import REGULARISER, iabs
 
 
-def plain_iabs(channels, streams, beams):
+def plain_iabs(channels, streams, beams, power):
     users = np.sort(np.argsort(-np.linalg.norm(channels, axis=1))[:streams])
     rows = channels[users]
     strongest = abs(rows).argmax(axis=1).tolist()
     chosen = [beam for beam in strongest if strongest.count(beam) == 1]
-    shift = REGULARISER * np.linalg.norm(rows) ** 2 / streams * np.eye(streams)
+    shift = REGULARISER * streams / power * np.eye(streams)
 
     def trace_with(beam):
         h = rows[:, [*chosen, beam]]
@@ -26,8 +26,8 @@ def plain_iabs(channels, streams, beams):
 def test_matches_explicit_inverses_at_any_scale(seed, beams):
     channels = np.random.default_rng(seed).normal(size=(10, 12, 2)) @ [1, 1j]
     for scale in (1e-9, 1.0, 1e6):
-        schedule = iabs(scale * channels, np.ones(10), 7, beams, power=1.0)
-        assert (schedule.users.tolist(), schedule.beams.tolist()) == plain_iabs(channels, 7, beams)
+        schedule = iabs(scale * channels, np.ones(10), 7, beams, power=1e3 / scale**2)
+        assert (schedule.users.tolist(), schedule.beams.tolist()) == plain_iabs(channels, 7, beams, 1e3)
 
 
 def test_by_weight_serves_the_largest_weights_and_breaks_ties_by_strength():
