@@ -34,9 +34,8 @@ def _assign_beams(received: np.ndarray, weights: np.ndarray, streams: int, beams
         for user in range(users):
             if unfilled == (beams - turn if served[user] else 0):
                 continue
-            heard = signal[user] + noise[user]
             # A weaker beam than this would lose even if it harmed nobody.
-            needed = heard * math.expm1(best / weights[user]) if best > 0 else -1.0
+            needed = (signal[user] + noise[user]) * math.expm1(best / weights[user]) if best > 0 else -1.0
             for beam in range(antennas):
                 if received[user, beam] <= needed or owner[beam] >= 0:
                     continue
@@ -47,11 +46,12 @@ def _assign_beams(received: np.ndarray, weights: np.ndarray, streams: int, beams
                             harm[beam] += weights[other] * _loss(
                                 signal[other], noise[other], received[other, beam]
                             )
-                own = math.log1p(received[user, beam] / heard)
-                if served[user]:
-                    own += _loss(signal[user], noise[user], received[user, beam])
-                if weights[user] * own - harm[beam] > best:
-                    best, best_user, best_beam = weights[user] * own - harm[beam], user, beam
+                # ``harm`` counts this user's loss too. Undoing that and adding its gain leaves ln(1 + ratio).
+                ratio = received[user, beam] / noise[user]
+                if weights[user] * ratio - harm[beam] > best:
+                    change = weights[user] * math.log1p(ratio) - harm[beam]
+                    if change > best:
+                        best, best_user, best_beam = change, user, beam
         unfilled -= not served[best_user]
         owner[best_beam], served[best_user] = best_user, True
         signal[best_user] += received[best_user, best_beam]
