@@ -1,0 +1,5 @@
+"""Pictures and text of a downlink. Only the picture modes load matplotlib."""
+
+from beamgym.render.viewer import Viewer
+
+__all__ = ["Viewer"]

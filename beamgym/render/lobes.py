@@ -1,0 +1,47 @@
+"""Radiation patterns as seen from above, for any array and any beam."""
+
+import numpy as np
+
+from beamgym.arrays import direction_cosines
+from beamgym.codebooks import Codebook
+
+OVERSAMPLING = 8
+
+
+def beam_vector(codebook: Codebook, beam: int) -> np.ndarray:
+    """One column of B, (M,)."""
+    if codebook.matrix is not None:
+        return codebook.matrix[:, beam]
+    unit = np.zeros(codebook.shape[0] * codebook.shape[1])
+    unit[beam] = 1.0
+    return codebook.to_beams(unit).conj()  # The DFT is symmetric.
+
+
+class Patterns:
+    """The gains ``|a(azimuth, elevation)ᴴ v|²`` of an array, at the ``azimuth`` of its front half.
+
+    A planar array's gain is the outline that its lobes cast on the ground: the largest, over the elevations,
+    of the gain times the elevation's cosine.
+    """
+
+    def __init__(self, shape: tuple[int, int]) -> None:
+        rows, columns = self._shape = shape
+        self.azimuth = np.linspace(-np.pi / 2, np.pi / 2, max(720, OVERSAMPLING * columns) + 1)
+        elevation = (
+            np.linspace(-np.pi / 2, np.pi / 2, 2 * min(4 * rows, 128) + 1) if rows > 1 else np.zeros(1)
+        )
+        self._shadow = np.cos(elevation)[:, None]
+        # Over the direction cosines, the pattern is a zero-padded DFT.
+        self._size = (OVERSAMPLING * rows if rows > 1 else 1, max(2048, OVERSAMPLING * columns))
+        across, up = direction_cosines(self.azimuth, elevation[:, None])
+        self._cells = tuple(
+            np.rint(cosine * size / 2).astype(int) % size
+            for cosine, size in zip((up, across), self._size, strict=True)
+        )
+
+    def gain(self, vectors: np.ndarray) -> np.ndarray:
+        """The summed gain of ``vectors`` (..., M) at each azimuth."""
+        total = np.zeros(self._size)
+        for vector in vectors.reshape(-1, *self._shape):
+            total += np.abs(np.fft.fft2(vector.conj(), self._size)) ** 2 / vector.size
+        return (total[self._cells] * self._shadow).max(axis=0)
