@@ -5,6 +5,7 @@ import numpy as np
 from baselines.search.screening import STAYS
 from beamgym.schedule import Schedule
 
+FEW_MOVES = 300  # A system with no more moves than this has them all screened.
 LEAVING = 5  # users, and beams, of least worth
 ENTERING = 12  # users, and beams, of most promise
 
@@ -18,6 +19,9 @@ def candidate_moves(
     """
     users, beams = schedule
     waiting, free = _others(users, snr.shape[0]), _others(beams, snr.shape[1])
+    if (len(users) * len(waiting) + 1) * (len(beams) * len(free) + 1) <= FEW_MOVES:
+        of_users, of_beams = _swaps(len(users), waiting), _swaps(len(beams), free)
+        return _in_order(_rows(*of_users[:, :, None], *of_beams), snr.shape)
     inside = snr[users]
     # What a beam is worth to a scheduled user: the weighted share of its power that comes through that beam.
     worth = weights[users, None] * inside / (1.0 + inside[:, beams].sum(axis=1, keepdims=True))
@@ -44,8 +48,16 @@ def candidate_moves(
         if len(free):
             wanted = free[outside[:, free].argmax(axis=1)]
             groups.append(_rows(slots, waiting[who], own_place[slots], wanted[who]))
-    moves = np.concatenate(groups)
-    side = max(snr.shape) + 1
+    return _in_order(np.concatenate(groups), snr.shape)
+
+
+def _swaps(slots: int, entering: np.ndarray) -> np.ndarray:
+    """No swap, then every slot with every newcomer: (2, count)."""
+    return np.array([[STAYS, *np.arange(slots).repeat(len(entering))], [STAYS, *np.tile(entering, slots)]])
+
+
+def _in_order(moves: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    side = max(shape) + 1
     codes = (moves + 1) @ np.array([side**3, side, side**2, 1])
     return moves[np.unique(codes, return_index=True)[1]]
 

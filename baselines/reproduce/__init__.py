@@ -1,0 +1,85 @@
+"""The paper's Figures 2 to 6 and our own studies, each as a picture and as the CSV behind it."""
+
+import os
+from collections.abc import Iterable, Iterator
+from contextlib import closing
+from pathlib import Path
+from typing import Any
+
+from baselines.reproduce.drawing import draw
+from baselines.reproduce.experiment import Effort, Experiment
+from baselines.reproduce.figures import FIGURES
+from baselines.reproduce.studies import STUDIES
+from baselines.reproduce.table import as_csv, points_of
+from beamgym import __version__
+from beamgym.atomic import write_atomically
+from beamgym.errors import InputError, unknown_name, whole_number
+from beamgym.jobs import Failure, Store, iterate_jobs
+from beamgym.plots.style import save_figure
+
+EXPERIMENTS = {experiment.name: experiment for experiment in (*FIGURES, *STUDIES)}
+STORE_FOLDER = "finished-jobs"
+MAX_DROPS = 1000
+MAX_BLOCKS = 100_000
+
+
+def experiment_named(name: str | int) -> Experiment:
+    """The experiment of a name. A figure may be given by its number alone."""
+    text = str(name).lower()
+    text = f"fig{text}" if text.isdecimal() else text.replace("figure", "fig")
+    if text not in EXPERIMENTS:
+        raise unknown_name("figure", name, EXPERIMENTS)
+    return EXPERIMENTS[text]
+
+
+def reproduce(
+    names: Iterable[str | int] = (),
+    out: str | os.PathLike[str] = "figures",
+    *,
+    quick: bool = False,
+    drops: int | None = None,
+    blocks: int | None = None,
+    restart: bool = False,
+    **job_options: Any,
+) -> Iterator[Path]:
+    """Run the named experiments, or all of them, and yield each file as it is written to ``out``.
+
+    Finished jobs stay in ``out``, so a later run resumes from them unless ``restart``. A failed job costs
+    only the figures that need it, and is raised at the end. ``job_options`` are those of ``iterate_jobs``.
+    """
+    folder = Path(out)
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"Cannot write figures to {folder}: it is a file. Give a folder.")
+    chosen = [experiment_named(name) for name in names] or EXPERIMENTS.values()
+    efforts = {each.name: _effort(each, quick, drops, blocks) for each in chosen}
+    readings = {
+        name: [each for seed in range(effort.drops) for each in EXPERIMENTS[name].readings(effort, seed)]
+        for name, effort in efforts.items()
+    }
+    jobs = {each.job.key: each.job for wanted in readings.values() for each in wanted}
+    missing = {name: {each.job.key for each in wanted} for name, wanted in readings.items()}
+    store = Store(folder / STORE_FOLDER, {"command": "reproduce", "beamgym": __version__}, restart=restart)
+    values, errors = {}, []
+    with closing(iterate_jobs(jobs.values(), store=store, **job_options)) as outcomes:
+        for key, outcome in outcomes:
+            if isinstance(outcome, Failure):
+                errors.append(outcome.exception(key))
+                continue
+            values[key] = outcome
+            for name in [name for name, keys in missing.items() if key in keys]:
+                missing[name].remove(key)
+                if not missing[name]:
+                    points = points_of(readings[name], values)
+                    write_atomically(folder / f"{name}.csv", as_csv(points, efforts[name]))
+                    save_figure(draw(EXPERIMENTS[name], efforts[name], points), folder / f"{name}.png")
+                    yield from (folder / f"{name}.csv", folder / f"{name}.png")
+    if errors:
+        raise errors[0]
+
+
+def _effort(experiment: Experiment, quick: bool, drops: int | None, blocks: int | None) -> Effort:
+    usual = experiment.quick if quick else experiment.full
+    return usual._replace(
+        drops=usual.drops if drops is None else whole_number("drops", drops, high=MAX_DROPS),
+        blocks=usual.blocks if blocks is None else whole_number("blocks", blocks, high=MAX_BLOCKS),
+    )
