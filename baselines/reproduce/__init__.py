@@ -69,7 +69,7 @@ def reproduce(
             for name in [name for name, keys in missing.items() if key in keys]:
                 missing[name].remove(key)
                 if not missing[name]:
-                    points = points_of(readings[name], values)
+                    points = points_of(EXPERIMENTS[name], readings[name], values)
                     write_atomically(folder / f"{name}.csv", as_csv(points, efforts[name]))
                     save_figure(draw(EXPERIMENTS[name], efforts[name], points), folder / f"{name}.png")
                     yield from (folder / f"{name}.csv", folder / f"{name}.png")

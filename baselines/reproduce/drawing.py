@@ -15,11 +15,12 @@ _MOST_MARKERS = 10
 
 
 def draw(experiment: Experiment, effort: Effort, points: Sequence[Point]) -> Figure:
-    """The panels side by side, over one legend."""
-    count = len(experiment.panels)
-    figure, lines = new_figure(2.4 + 3.4 * count, 4.4), {}
+    """The panels, over one legend."""
+    rows = 1 if len(experiment.panels) < 4 else 2
+    count = -(-len(experiment.panels) // rows)
+    figure, lines = new_figure(2.4 + 3.4 * count, 1.4 + 3.0 * rows), {}
     for index, (key, panel) in enumerate(experiment.panels.items()):
-        axes = figure.add_subplot(1, count, index + 1)
+        axes = figure.add_subplot(rows, count, index + 1)
         axes.set(xlabel=panel.xlabel, ylabel=panel.ylabel, xscale=panel.xscale, yscale=panel.yscale)
         axes.set_title(panel.title, fontsize="medium")
         axes.grid(alpha=0.3)
@@ -27,6 +28,7 @@ def draw(experiment: Experiment, effort: Effort, points: Sequence[Point]) -> Fig
         for name in dict.fromkeys(point.series for point in shown):
             style = experiment.styles.get(name) or policy_style(name)
             lines[name] = _draw_series(axes, [point for point in shown if point.series == name], style)
+        _fit_axes(axes, shown)
         if any(point.mean == -np.inf for point in shown):
             note = "markers on the axis: −∞, a user was never served"
             axes.text(0.98, 0.04, note, transform=axes.transAxes, ha="right", fontsize="small")
@@ -36,6 +38,17 @@ def draw(experiment: Experiment, effort: Effort, points: Sequence[Point]) -> Fig
     columns = len(lines) if len(lines) <= 2 * count + 1 else -(-len(lines) // 2)
     figure.legend(lines.values(), lines.keys(), loc="outside lower center", ncols=columns, frameon=False)
     return figure
+
+
+def _fit_axes(axes: Axes, points: Sequence[Point]) -> None:
+    """Put ticks at a short sweep's points, and keep a few drops' wide bands from flattening the lines."""
+    places = sorted({point.x for point in points})
+    if axes.get_xscale() == "linear" and len(places) <= _MOST_MARKERS:
+        axes.set_xticks(places)
+    means = [point.mean for point in points if np.isfinite(point.mean)]
+    if axes.get_yscale() == "linear" and means and (room := 0.25 * np.ptp(means)):
+        low, high = axes.get_ylim()
+        axes.set_ylim(max(low, min(means) - room), min(high, max(means) + room))
 
 
 def _draw_series(axes: Axes, points: Sequence[Point], style: Mapping[str, Any]) -> Any:

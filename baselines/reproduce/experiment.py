@@ -39,6 +39,8 @@ class Panel(NamedTuple):
     ylabel: str
     xscale: str = "linear"
     yscale: str = "linear"
+    ratio_of: tuple[str, str] | None = None
+    """A panel and one of its series. This panel is then that one over that series, drop by drop."""
 
 
 @dataclass(frozen=True)

@@ -26,6 +26,7 @@ LIGHT, HEAVY = 0.3, 1.0
 SETTLED = 0.05  # of the final average throughput
 
 SNR = "Receive SNR (dB)"
+_OVER_OPTIMUM = "Utility over the optimum"
 SUM_RATE = "Sum rate (bit/s/Hz)"
 GUIDE = {"color": "#777777", "marker": "", "linestyle": ":"}
 _BOUND, _OFFERED = "(1 − 1/e) × optimum", "offered load"
@@ -119,7 +120,10 @@ FIGURES = (
     Experiment(
         "fig2",
         "Sum rate: 256 antennas, 100 users, 40 streams",
-        {"sum_rate": Panel("", SNR, SUM_RATE)},
+        {
+            "sum_rate": Panel("", SNR, SUM_RATE),
+            "over_igs": Panel("", SNR, "Sum rate over that of IGS", ratio_of=("sum_rate", "igs")),
+        },
         _figure_2,
         full=Effort(10, 100),
         quick=Effort(2, 20, coarse=True),
@@ -141,6 +145,8 @@ FIGURES = (
         {
             "sum_rate": Panel("Sum utility", SNR, SUM_RATE),
             "sum_log_rate": Panel("Proportional fairness", SNR, "Σ ln(1 + rate in bit/s/Hz)"),
+            "sum_rate_share": Panel("", SNR, _OVER_OPTIMUM, ratio_of=("sum_rate", "optimum")),
+            "sum_log_rate_share": Panel("", SNR, _OVER_OPTIMUM, ratio_of=("sum_log_rate", "optimum")),
         },
         _figure_4,
         full=Effort(10, 1000),

@@ -28,6 +28,7 @@ from beamgym.policies.registry import make_policy
 _MONTE_CARLO, _CORRECTED, _PRINTED = "Monte Carlo", "corrected", "as printed"
 _HIGH_RANK = {"scenario": "clustered", "paths": 64, "angular_spread_deg": 40}
 _UNITS = {"user": "each user's own unit", "paper": "the paper's unit"}
+_V_RANGE = {"user": (0.01, 0.03, 0.1, 0.3, 1, 3, 10, 30, 100), "paper": (1, 10, 100, 1e3, 1e4, 1e5, 1e6)}
 _ITERATIONS = np.arange(9)
 _BLUE, _RED, _GREEN = (
     {"color": "#4477AA", "marker": "o", "linestyle": "-"},
@@ -94,12 +95,13 @@ def _geomean(record: dict[str, Any]) -> float:
 
 def _tradeoff(effort: Effort, seed: int) -> Iterator[Reading]:
     cell = {**SMALL, "pathloss": True}
-    for v in effort.points((1, 3, 10, 30, 100, 300, 1000, 3000, 10_000)):
-        for units, series in _UNITS.items():
+    for units, series in _UNITS.items():
+        for v in effort.points(_V_RANGE[units]):
             keywords = {**cell, "queue_units": units, "lyapunov_v": v}
             job = job_of(episode, keywords, "exhaustive", effort.blocks, seed)
             yield Reading("geomean_rate", series, v, job, _geomean)
             yield Reading("backlog", series, v, job, itemgetter("backlog"))
+    for v in sorted({v for values in _V_RANGE.values() for v in effort.points(values)}):
         yield Reading("geomean_rate", "optimum", v, job_of(optimal_rates, cell, seed), _geomean)
 
 
@@ -119,13 +121,18 @@ def _convergence(effort: Effort, seed: int) -> Iterator[Reading]:
 
 
 _V, _SHARE = "V, in the queue's unit", "Objective over its final value"
+_OVER_SAMPLED = "Sum rate over that of Monte Carlo"
 STUDIES = (
     Experiment(
         "equivalent",
         "The deterministic equivalent, as printed and corrected",
         {
-            "three_paths": Panel("Dual uplink, 64/40/20, 3 paths", SNR, SUM_RATE),
-            "high_rank": Panel("Dual uplink, 64/40/20, 64 paths", SNR, SUM_RATE),
+            "three_paths_ratio": Panel(
+                "Dual uplink, 64/40/20, 3 paths", SNR, _OVER_SAMPLED, ratio_of=("three_paths", _MONTE_CARLO)
+            ),
+            "high_rank_ratio": Panel(
+                "Dual uplink, 64/40/20, 64 paths", SNR, _OVER_SAMPLED, ratio_of=("high_rank", _MONTE_CARLO)
+            ),
             "igs": Panel("RZF under IGS on each form, 256/100/40", SNR, SUM_RATE),
         },
         _equivalent,
@@ -141,7 +148,9 @@ STUDIES = (
         "tradeoff",
         "Utility against backlog under exhaustive search: 8 antennas, 8 users, 4 streams, 30 dB",
         {
-            "geomean_rate": Panel("", _V, "Geometric-mean rate (bit/s/Hz)", "log"),
+            "geomean_share": Panel(
+                "", _V, "Geometric-mean rate over the optimum", "log", ratio_of=("geomean_rate", "optimum")
+            ),
             "backlog": Panel("", _V, "Mean backlog per user (bit/s/Hz × blocks)", "log", "log"),
         },
         _tradeoff,

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from baselines.reproduce.experiment import Effort, Reading
+from baselines.reproduce.experiment import Effort, Experiment, Reading
 from beamgym.evaluation.intervals import mean_with_interval
 
 FORMAT_VERSION = 1
@@ -26,13 +26,19 @@ class Point(NamedTuple):
     by_drop: np.ndarray
 
 
-def points_of(readings: Iterable[Reading], values: Mapping[str, Any]) -> list[Point]:
+def points_of(experiment: Experiment, readings: Iterable[Reading], values: Mapping[str, Any]) -> list[Point]:
     """Gather the drops' readings, given the value of each job by its key."""
     series: dict[tuple[str, str], dict[float, list[float]]] = defaultdict(lambda: defaultdict(list))
     for reading in readings:
         found = np.atleast_1d(reading.read(values[reading.job.key]))
         for x, value in zip(np.atleast_1d(reading.x), found, strict=True):
             series[reading.panel, reading.series][float(x)].append(float(value))
+    for key, panel in experiment.panels.items():
+        if panel.ratio_of is not None:
+            reference = series[panel.ratio_of]
+            for name in [name for source, name in series if source == panel.ratio_of[0]]:
+                for x, drops in series[panel.ratio_of[0], name].items():
+                    series[key, name][x] = np.divide(drops, reference[x]).tolist()
     points = []
     for (panel, name), by_x in series.items():
         for x, drops in by_x.items():
