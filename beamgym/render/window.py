@@ -36,7 +36,8 @@ class Window:
             canvas.manager.set_window_title("beamgym")
             self._figure.show()
         self._image.set_data(frame)
-        canvas.draw_idle()
+        canvas.draw()
+        canvas.flush_events()
         canvas.start_event_loop(max(self._due - time.monotonic(), 0.001))
         self._due = time.monotonic() + self._period
 
