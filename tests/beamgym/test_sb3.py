@@ -117,8 +117,10 @@ def test_sb3_checker(env_id):
 
 @pytest.fixture(scope="module")
 def subprocess_env():
-    make_single().reset()
-    # A fork spares each worker the import of torch.
+    # A fork after one step spares each worker the import of torch and the compilation of the kernels.
+    warm = make_single()
+    warm.reset()
+    warm.step(np.zeros(16))
     env = SubprocVecEnv([make_single] * 2, start_method="fork")
     yield env
     env.close()

@@ -184,7 +184,11 @@ class Watcher(Bare):
 
 @pytest.mark.parametrize(
     ("knows", "blank"),
-    [("statistical", {"last_rate", "rate_known", "channel"}), ("feedback", {"channel"}), ("instantaneous", set())],
+    [
+        ("statistical", {"last_rate", "rate_known", "channel"}),
+        ("feedback", {"channel"}),
+        ("instantaneous", set()),
+    ],
 )
 def test_an_observation_is_blanked_past_the_declared_level(knows, blank):
     env, _ = started(coherence_steps=5, csi="instantaneous")
@@ -232,7 +236,10 @@ def test_bad_policies(policy, options, message):
 @pytest.mark.parametrize(
     "answer",
     [
-        *((users, range(4)) for users in ([0, 1, 2], [0, 1, 2, 2], [0, 1, 2, 8], [0, 1, 2, -1], [0.0, 1, 2, 3])),
+        *(
+            (users, range(4))
+            for users in ([0, 1, 2], [0, 1, 2, 2], [0, 1, 2, 8], [0, 1, 2, -1], [0.0, 1, 2, 3])
+        ),
         (range(4), FIRST_FOUR[:8] > 0),
         FIRST_FOUR,
         None,
@@ -246,7 +253,9 @@ def test_a_bad_schedule_is_reported(answer):
         make_policy(scheduler, env).predict(observation)
 
 
-@pytest.mark.parametrize(("name", "entry"), [("igs", First), ("", First), (3, First), ("mine", "First"), ("mine", 3)])
+@pytest.mark.parametrize(
+    ("name", "entry"), [("igs", First), ("", First), (3, First), ("mine", "First"), ("mine", 3)]
+)
 def test_bad_registrations(name, entry):
     with pytest.raises(InputError, match="Cannot register"):
         register_policy(name, entry)

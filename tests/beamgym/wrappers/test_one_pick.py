@@ -114,7 +114,11 @@ class Infos(BaseCallback):
 @pytest.mark.parametrize("in_subprocesses", [False, True])
 def test_maskable_ppo_never_makes_a_masked_pick(in_subprocesses):
     contrib = pytest.importorskip("sb3_contrib")
-    env = SubprocVecEnv([make] * 2, start_method="fork") if in_subprocesses else make()
+    env = make()
+    env.reset()
+    env.unwrapped.step(np.zeros(10))  # Forked workers inherit the compiled kernels.
+    if in_subprocesses:
+        env = SubprocVecEnv([make] * 2, start_method="fork")
     try:
         model, infos = (
             contrib.MaskablePPO("MultiInputPolicy", env, n_steps=32, batch_size=32, n_epochs=1),
