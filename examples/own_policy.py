@@ -1,0 +1,41 @@
+"""Write a scheduler, and benchmark it against shipped ones on the same drops and fading.
+
+From this folder, the command line takes it too:  beamgym bench --policies own_policy:QuietPairs,igs
+"""
+
+import numpy as np
+
+import beamgym
+from beamgym.evaluation import compare
+from beamgym.reports import report_text
+
+
+class QuietPairs:
+    """Repeatedly take the pair of best weighted rate, counting power on the beams taken as interference."""
+
+    knows = "statistical"
+
+    def __init__(self, leakage: float = 0.1) -> None:
+        self.leakage = leakage
+        """The share of that power which the precoder is assumed not to cancel."""
+
+    def schedule(self, view: beamgym.View) -> beamgym.Schedule:
+        config, weights = view.config, view.weights
+        snr = view.beam_gain * view.power / config.streams
+        users: list[int] = []
+        beams: list[int] = []
+        for _ in range(config.streams):
+            interference = self.leakage * snr[:, beams].sum(axis=1, keepdims=True)
+            worth = weights[:, None] * np.log1p(snr / (1 + interference))
+            worth[users] = worth[:, beams] = -1
+            user, beam = divmod(int(worth.argmax()), config.num_antennas)
+            users.append(user)
+            beams.append(beam)
+        spare = snr[users].sum(axis=0)  # If K > Ns, add the beams that reach these users best.
+        spare[beams] = np.inf
+        return beamgym.Schedule(np.array(users), np.argsort(-spare)[: config.beams])
+
+
+if __name__ == "__main__":
+    comparison = compare([QuietPairs, "greedy-pair", "igs"], "BeamSched-v0", episodes=3)
+    print(report_text(comparison))

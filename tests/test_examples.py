@@ -1,0 +1,30 @@
+"""Every example runs as it stands."""
+
+import re
+import runpy
+import sys
+from pathlib import Path
+
+import pytest
+
+EXAMPLES = sorted((Path(__file__).parents[1] / "examples").glob("*.py"))
+OPTIONAL = {"sb3_contrib", "sionna", "minari"}
+
+
+def test_the_examples_are_found():
+    assert {"make_and_step", "stock_ppo", "own_policy"} <= {path.stem for path in EXAMPLES}
+
+
+@pytest.mark.parametrize("path", EXAMPLES, ids=lambda path: path.stem)
+def test_an_example_runs_and_prints_figures(path, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "argv", [str(path)])
+    try:
+        runpy.run_path(str(path), run_name="__main__")
+    except (ModuleNotFoundError, SystemExit) as error:
+        cause = error.__context__ if isinstance(error, SystemExit) else error
+        if isinstance(cause, ModuleNotFoundError) and cause.name.partition(".")[0] in OPTIONAL:
+            pytest.skip(f"{cause.name} is not installed.")
+        raise
+    printed = capsys.readouterr().out
+    assert re.search(r"\d\.\d", printed) and not re.search(r"\bnan\b|crashed|Traceback", printed)
