@@ -62,9 +62,9 @@ class RecordedChannel:
 
     def _check_replay(self, first: int) -> None:
         values, source = self.channels.values, self.channels.source
-        gaps = np.isnan(values[:, first:, :, : self.config.user_antennas, 0]).any(axis=(1, 2, 3))
-        if gaps[self.population.covered].any():
-            user = self.population.covered[gaps[self.population.covered].argmax()]
+        gaps = np.isnan(values[self.population.covered, first:, :, : self.config.user_antennas, 0])
+        if gaps.any():
+            user = self.population.covered[gaps.nonzero()[0][0]]
             raise InputError(
                 f"User {user} of {source} has missing (NaN) snapshots among those to replay. "
                 "Cut the array to the times that every user has, or leave replay out to draw the fading."

@@ -79,7 +79,7 @@ class Summary:
         }
         name = population.channels.user_name
         return [
-            f"{users.sum():,} {reason}: {listed(map(name, np.flatnonzero(users)), 8)}"
+            f"{users.sum():,} {reason}: {listed(map(name, np.flatnonzero(users).tolist()), 8)}"
             for reason, users in reasons.items()
             if users.any()
         ]

@@ -58,7 +58,7 @@ class TracedChannel:
         scale = self.population.amplitudes(users, config.pathloss)[:, None]
         vectors *= (scale * np.sqrt(config.num_antennas * gains))[..., None]
         if self._most_paths > self.rank:  # M columns carry the same covariance
-            vectors = np.linalg.qr(vectors, mode="r")
+            vectors = np.asarray(np.linalg.qr(vectors, mode="r"))
         return vectors.transpose(0, 2, 1)
 
     def nearest(self, location: np.ndarray, users: np.ndarray) -> np.ndarray:

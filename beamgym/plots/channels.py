@@ -31,10 +31,12 @@ def channels_figure(summary: Summary) -> Figure:
 
     median = 10 * np.log10(population.median_gain)
     gains_db = summary.gains_db()
-    spread.hist(gains_db, bins=30, range=(gains_db.min() - 0.5, gains_db.max() + 0.5), color="#999999")
+    limit = median - (config.coverage_db or 0.0)
+    extent = (min(gains_db.min(), limit) - 0.5, gains_db.max() + 0.5)
+    spread.hist(gains_db, bins=30, range=extent, color="#999999")
     spread.axvline(median, color="#000000", label="median")
     if config.coverage_db is not None:
-        spread.axvline(median - config.coverage_db, color="#000000", linestyle="--", label="coverage limit")
+        spread.axvline(limit, color="#000000", linestyle="--", label="coverage limit")
     quantity = (
         "gain per antenna (dB)" if population.channels.file_power_dbm == 0 else "power per antenna (dBm)"
     )

@@ -118,9 +118,10 @@ def _is_remark(row: list[str], filled: list[str], width: int) -> bool:
 def _codes(texts: list[str], names: dict[str, int]) -> list[float]:
     codes: dict[str, float] = {}
     for text in dict.fromkeys(texts):
-        name = unicodedata.normalize("NFC", text).strip().strip("\u200b")
+        name = " ".join(unicodedata.normalize("NFC", text).replace("\u200b", "").split())
         name = re.sub(r"^(\d+)[.,]0$", r"\1", name)  # A column of integers that once held NaN.
-        codes[text] = names.setdefault(name, len(names)) if name else math.nan
+        blank = name.lower() in ("nan", *_MISSING) and name != "NA"  # NA may be someone's initials.
+        codes[text] = math.nan if blank else names.setdefault(name, len(names))
     return [codes[text] for text in texts]
 
 

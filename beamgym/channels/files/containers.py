@@ -25,7 +25,7 @@ def open_arrays(path: Path) -> tuple[str, list[Stored]] | None:
         return "NumPy .npy", npy_arrays(path)
     if head.startswith(b"PK") and head[2:4] in (b"\x03\x04", b"\x05\x06"):
         return "NumPy .npz", npz_arrays(path)
-    matlab = head.startswith(b"MATLAB 7.3")
+    matlab = head.startswith(b"MATLAB 7.")
     if matlab or any(head.startswith(_HDF5, offset) for offset in _HDF5_OFFSETS):
         from beamgym.channels.files.hdf5 import hdf5_arrays
 

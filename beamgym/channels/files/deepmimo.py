@@ -93,7 +93,9 @@ def _v4_transmitter_sets(folder: Path) -> set[int]:
     for path in (folder / "params.json", folder.parent / "params.json"):
         if path.is_file():
             with reading(path):
-                sets = json.loads(path.read_bytes()).get("txrx_sets", {}).values()
+                content = path.read_bytes()  # Only names can be other than ASCII, and they are not used.
+                text = content.decode(json.detect_encoding(content), "ignore")
+                sets = json.loads(text).get("txrx_sets", {}).values()
                 return {int(entry["id"]) for entry in sets if entry.get("is_tx")}
     return set()
 

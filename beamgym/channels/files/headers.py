@@ -39,6 +39,12 @@ _UNITS = {
     **dict.fromkeys(("x", "y"), {"m": "m(?:eters?|etres?)?"}),  # noqa: RUF024
 }
 _RIVALS = (("power", "loss"), ("zenith", "elevation"))  # The second stands in for the first.
+# The sign, and what becomes of it in another encoding when that is read as Windows-1252.
+_GARBLED = [
+    "°".encode(encoding).decode("cp1252", "backslashreplace")
+    for encoding in ("utf-8", "gbk", "cp932", "cp949", "big5", "mac-roman", "cp850")
+]
+_DEGREE_SIGN = re.compile("|".join(map(re.escape, [*_GARBLED, "°", "º"])))
 
 
 class Column(NamedTuple):
@@ -50,7 +56,7 @@ class Column(NamedTuple):
 
 
 def _compact(header: str) -> str:
-    text = unicodedata.normalize("NFKC", header.replace("°", "deg").replace("º", "deg")).lower()
+    text = unicodedata.normalize("NFKC", _DEGREE_SIGN.sub("deg", header)).lower()
     return re.sub(r"[\W_]", "", text)
 
 
@@ -133,7 +139,7 @@ def _named(source: str, headers: Sequence[str], role: str, header: str) -> Colum
         raise unknown_name(f"column of {source}", header, headers)
     if len(places) > 1:
         raise InputError(f"{source} has {len(places)} columns named {header!r}. Rename all but one of them.")
-    last_word = re.findall(r"[^\W_]+", headers[places[0]].replace("°", " deg").lower())[-1:]
+    last_word = re.findall(r"[^\W_]+", _DEGREE_SIGN.sub(" deg", headers[places[0]]).lower())[-1:]
     units = [unit for unit, form in _UNITS.get(role, {}).items() if re.fullmatch(form, "".join(last_word))]
     known = recognise(headers[places[0]])
     return Column(

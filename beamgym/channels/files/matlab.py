@@ -9,6 +9,7 @@ import zlib
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
+from typing import BinaryIO
 
 import numpy as np
 
@@ -17,7 +18,8 @@ from beamgym.errors import InputError
 
 _FILE_HEADER = 128
 _PEEK = 4096  # covers a variable's header, packed or not
-_COMPRESSED, _COMPLEX = 15, 0x800
+_MATRIX, _COMPRESSED, _COMPLEX = 14, 15, 0x800
+_TYPES = {*range(1, 8), 9, 12, 13, _MATRIX, 16, 17, 18}
 _CLASSES = {1: "cell", 2: "struct", **dict.fromkeys(range(6, 16), "real")}
 _OPAQUE = 17  # such as a string or a table, whose header has another form
 
@@ -47,9 +49,11 @@ def _headers(path: Path) -> Iterator[tuple[str, tuple[int, ...], str, int]]:
             code, length = struct.unpack_from(f"{order}II", head)
             if start + 8 + length > end:
                 raise damaged(path, f"its last variable lacks {start + 8 + length - end:,} bytes")
-            stream.seek(start + 8 + length)
             if code == _COMPRESSED:
                 head = zlib.decompressobj().decompress(head[8:], _PEEK)
+            else:
+                _check_types(path, stream, start, start + 8 + length, order)
+            stream.seek(start + 8 + length)
             _, unpacked, _, _, flags = struct.unpack_from(f"{order}5I", head)
             if flags & 0xFF == _OPAQUE:
                 continue
@@ -59,6 +63,16 @@ def _headers(path: Path) -> Iterator[tuple[str, tuple[int, ...], str, int]]:
             if name:
                 shape = struct.unpack(f"{order}{len(sides) // 4}I", sides)
                 yield name, shape, "complex" if kind == "real" and flags & _COMPLEX else kind, unpacked
+
+
+def _check_types(path: Path, stream: BinaryIO, offset: int, end: int, order: str) -> None:
+    """SciPy crashes the interpreter on an unknown type code, and only packed variables have a checksum."""
+    while offset + 8 <= end:
+        stream.seek(offset)
+        code, length = struct.unpack(f"{order}II", stream.read(8))
+        if code & 0xFFFF not in _TYPES or (code >> 16 and code & 0xFFFF == _MATRIX):
+            raise damaged(path, f"an unknown type of data at byte {offset:,}")
+        offset += 8 if code == _MATRIX or code >> 16 else 8 + -(-length // 8) * 8
 
 
 def _element(data: bytes, offset: int, order: str) -> tuple[bytes, int]:

@@ -61,7 +61,7 @@ def read_table(path: Path, options: ReadOptions) -> PathTable:
     if not used.any():
         raise InputError(f"{path.name} has no path: every power is zero.")
     owner = place_of[cells.values["user"].astype(np.int64)]
-    azimuth, elevation = departure_angles(cells, options, notes)
+    azimuth, elevation = departure_angles(cells, options, notes, cautions)
     positions = None
     if options.array_position is not None:
         positions = _positions(cells, owner, len(names)) - options.array_position

@@ -54,7 +54,9 @@ def power_in_db(cells: Cells, options: ReadOptions, notes: list[str]) -> tuple[n
     return values + _RECEIVED_DB.get(unit, 0.0), unit in _RECEIVED_DB
 
 
-def departure_angles(cells: Cells, options: ReadOptions, notes: list[str]) -> tuple[np.ndarray, np.ndarray]:
+def departure_angles(
+    cells: Cells, options: ReadOptions, notes: list[str], cautions: list[str]
+) -> tuple[np.ndarray, np.ndarray]:
     """The azimuth, and the elevation from the horizon, in radians, for rows that all hold a path."""
     roles = [role for role in ("azimuth", "zenith", "elevation") if role in cells.columns]
     for role in roles:
@@ -86,6 +88,11 @@ def departure_angles(cells: Cells, options: ReadOptions, notes: list[str]) -> tu
     origin = options.elevation_from or _origin(cells, role, angle)
     if role != origin:
         notes.append(f"{cells.columns[role].header!r} is measured from the {origin}")
+    if role == "elevation" and origin == "zenith" and options.elevation_from is None:
+        cautions.append(
+            f"In {cells.source}, {_span(cells, role)}, which no elevation can, so it is read as a zenith "
+            'angle. Pass elevation_from="zenith" to confirm that.'
+        )
     elevation = 90 - angle if origin == "zenith" else angle
     problem = f"{{}} cannot be an angle from the {origin}. Correct it, or check elevation_from="
     cells.refuse(role, np.abs(elevation) > 90 * _SLACK, problem)

@@ -56,6 +56,8 @@ SAVED = {
     "utf-16 without a mark": CLEAN.encode("utf-16-be"),
     "utf-32": CLEAN.encode("utf-32"),
     "code page": DEGREE_SIGNS.encode("cp1252"),
+    "chinese code page": DEGREE_SIGNS.encode("gbk"),
+    "stray byte": DEGREE_SIGNS.encode() + b"caf\xe9\n",
     "windows line ends": CLEAN.replace("\n", "\r\n"),
     "old mac line ends": CLEAN.replace("\n", "\r"),
     "no last line end": CLEAN.rstrip(),
@@ -81,6 +83,7 @@ SAVED = {
     "text names": converted(
         HEADER, lambda user, *rest: (("Zoë", "Åsa", "NA", "Bo", "Al", "Cy")[user], *rest)
     ),
+    "no-break space": converted(HEADER, lambda u, *rest: (f"UE {u}", *rest)).replace("UE ", "UE\xa0", 1),
     "float names": converted(HEADER, lambda user, *rest: (float(user), *rest)),
     "padding": CLEAN + "0,NaN,NaN,NaN\n1,,,\n2,-inf,0,0\n3,#N/A,NA,null\nnan,nan,nan,nan\n",
     "users with no path": CLEAN + "6,nan,nan,nan\n7\nghost,,,\n",
@@ -94,6 +97,7 @@ SAVED = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:.*read as a zenith angle")
 @pytest.mark.parametrize("form", SAVED)
 def test_a_table_as_people_save_it_gives_the_same_covariances(load, form):
     np.testing.assert_allclose(covariances_of(load(SAVED[form]), antennas=8), EXPECTED, atol=1e-9)
@@ -130,8 +134,14 @@ def test_a_steep_elevation_may_be_a_zenith(load):
     assert load(content, elevation_from="horizon").elevation == pytest.approx([math.radians(80)])
 
 
+def test_users_with_no_path_count_but_rows_of_padding_do_not(load):
+    assert load(SAVED["users with no path"]).users == 9
+    assert load(SAVED["padding"] + "-,-,-,-\n").users == 6
+
+
 def test_what_was_inferred_is_noted(load):
-    notes = "\n".join(load(SAVED["zenith called elevation"]).notes)
+    with pytest.warns(UserWarning, match="read as a zenith angle"):
+        notes = "\n".join(load(SAVED["zenith called elevation"]).notes)
     for decision in ("db, since it is negative", "deg, since it passes 2π", "measured from the zenith"):
         assert decision in notes
 

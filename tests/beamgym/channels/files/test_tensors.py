@@ -192,6 +192,14 @@ def test_a_truncated_file_is_reported(tmp_path, name):
             load_channels(path, AXES)
 
 
+def test_a_matlab_file_with_an_unknown_type_code_is_reported(tmp_path):
+    savemat(path := tmp_path / "a.mat", {"data": {"H": H}})
+    tags = [struct.pack("2I", code, 8 * H.size) for code in (9, 210)]
+    path.write_bytes(path.read_bytes().replace(*tags))
+    with pytest.raises(InputError, match="damaged"):
+        load_channels(path, AXES)
+
+
 class Trap:
     def __reduce__(self):
         return pytest.fail, ("The file was unpickled.",)
