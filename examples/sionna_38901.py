@@ -1,0 +1,39 @@
+"""From Sionna's 3GPP TR 38.901 generator to a benchmark. It needs:  pip install sionna-no-rt"""
+
+import sys
+
+import beamgym
+
+try:
+    import sionna.phy
+    from sionna.phy.channel import gen_single_sector_topology
+    from sionna.phy.channel.tr38901 import PanelArray, UMi
+except ImportError as error:
+    sys.exit(f"{error}. This example needs:  pip install sionna-no-rt")
+
+CARRIER_HZ = 3.5e9
+USERS, ANTENNAS = 24, 32
+SNAPSHOTS, SNAPSHOT_RATE_HZ = 64, 50.0
+
+sionna.phy.config.seed = 0
+model = UMi(
+    carrier_frequency=CARRIER_HZ,
+    o2i_model="low",
+    ut_array=PanelArray(1, 1, "single", "V", "omni", CARRIER_HZ),
+    bs_array=PanelArray(1, ANTENNAS, "single", "V", "38.901", CARRIER_HZ),
+    direction="downlink",
+)
+walking = {"indoor_probability": 0.0, "min_ut_velocity": 1.0, "max_ut_velocity": 3.0}
+model.set_topology(*gen_single_sector_topology(1, USERS, "umi", **walking))
+coefficients, _delays = model(SNAPSHOTS, SNAPSHOT_RATE_HZ)
+
+# The tensor goes in as it is. Its paths are summed, which gives the channel at the carrier.
+channels = beamgym.load_channels(coefficients, axes="batch,user,rx_antenna,base_station,antenna,path,time")
+print(channels, *channels.notes, sep="\n")
+
+# The first half of the snapshots gives the statistics. The second half is replayed, one in each block.
+# Users more than 10 dB under the median are left out: their queues would need longer episodes to build up.
+system = {"channels": channels, "replay": True, "coverage_db": 10, "users": 16, "streams": 8}
+for policy in ("max-weight", "igs", "igs-feedback"):
+    result = beamgym.evaluate(policy, episodes=3, **system)
+    print(f"{policy:<14}{result.knows:<13}geometric-mean rate {result.geomean_rate:.2f} bit/s/Hz")
