@@ -3,7 +3,7 @@
 import numpy as np
 
 from beamgym.compute.draws import uniform
-from beamgym.compute.jit import kernel
+from beamgym.compute.jit import kernel, lean_kernel
 from beamgym.fading import gather_faded
 from beamgym.precoding import gather, precoded_rates, workspace
 from beamgym.queues import admission
@@ -12,7 +12,7 @@ from beamgym.schedule import top_indices
 from beamgym.state import FADING, TRAFFIC, Outcome, Rules, State
 
 
-@kernel
+@lean_kernel
 def _serve_and_admit(state: State, rules: Rules, out: Outcome, env: int, ledger: Ledger) -> None:
     """Move one downlink's queues by the rates in ``out``, and enter each user in the ledger."""
     users, width = len(ledger.rate), rules.user_antennas
@@ -55,7 +55,7 @@ def advance(
     receivers, streams, beam_count = state.queues.shape[1], out.users.shape[1], out.beams.shape[1]
     work = workspace(streams, beam_count)
     rates = np.empty(streams)
-    gains = np.empty(state.factors.shape[3], np.complex128)
+    gains = np.empty((streams, state.factors.shape[3]), np.complex128)
     book = np.empty((7, receivers // rules.user_antennas))
     ledger = Ledger(book[0], book[1], book[2], book[3], book[4], book[5], book[6])
     for env in range(start, stop):

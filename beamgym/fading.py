@@ -3,12 +3,12 @@
 import numpy as np
 
 from beamgym.compute.draws import complex_normal
-from beamgym.compute.jit import kernel
-from beamgym.compute.simd import put
+from beamgym.compute.jit import kernel, lean_kernel
+from beamgym.compute.simd import get, prefetch, put
 from beamgym.precoding import Workspace
 
 
-@kernel
+@lean_kernel
 def _draw_paths(key: np.uint64, block: int, user: int, users: int, gains: np.ndarray) -> None:
     for path in range(len(gains)):
         gains[path] = complex_normal(key, (block * users + user) * len(gains) + path)
@@ -28,7 +28,7 @@ def faded_channel(factors: np.ndarray, key: np.uint64, block: int) -> np.ndarray
     return channel
 
 
-@kernel
+@lean_kernel
 def gather_faded(
     work: Workspace,
     factors: np.ndarray,
@@ -38,13 +38,23 @@ def gather_faded(
     beams: np.ndarray,
     gains: np.ndarray,
 ) -> None:
-    """Fill ``work`` with just the scheduled entries of ``faded_channel``. ``gains`` (rank,) is scratch."""
+    """Fill ``work`` with just the scheduled entries of ``faded_channel``. ``gains`` (Ns, rank) is scratch."""
+    _, antennas, rank = factors.shape
+    for i in range(len(users)):  # A batch's factors outgrow the cache, so they are fetched during the draws.
+        for k in range(len(beams)):
+            prefetch(factors, (users[i] * antennas + beams[k]) * rank)
+            prefetch(factors, (users[i] * antennas + beams[k] + 1) * rank - 1)
+        _draw_paths(key, block, users[i], len(factors), gains[i])
     for i in range(len(users)):
         user = np.uint64(users[i])
-        _draw_paths(key, block, users[i], len(factors), gains)
         for k in range(len(beams)):
-            beam = np.uint64(beams[k])
-            entry = 0j
-            for path in range(len(gains)):
-                entry += factors[user, beam, path] * gains[path]
-            put(work.channel, k, i, entry)
+            put(work.channel, k, i, factors[user, np.uint64(beams[k]), 0] * gains[i, 0])
+        for path in range(1, rank):
+            gain = gains[i, path]
+            for k in range(len(beams)):
+                put(
+                    work.channel,
+                    k,
+                    i,
+                    get(work.channel, k, i) + factors[user, np.uint64(beams[k]), path] * gain,
+                )

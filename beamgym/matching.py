@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from beamgym.compute.jit import kernel
+from beamgym.compute.jit import kernel, lean_kernel
 
 
-@kernel
+@lean_kernel
 def strongest_free(gain: np.ndarray, free: np.ndarray) -> int:
     """The free beam with the most gain."""
     best, most = 0, -1.0

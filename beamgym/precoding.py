@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from beamgym.compute.jit import kernel
+from beamgym.compute.jit import kernel, lean_kernel
 from beamgym.compute.planar import invert_shifted, multiply_adjoint, planar, squared
 from beamgym.compute.simd import LANES, add_inner, add_scaled, get, load, put, scaled, store, zeros
 from beamgym.compute.threads import run_in_slices
@@ -38,7 +38,7 @@ def workspace(streams: int, beams: int) -> Workspace:
     return Workspace(planar(beams, streams), planar(streams, streams), planar(1, streams), np.zeros(streams))
 
 
-@kernel
+@lean_kernel
 def _precode_by_shortcut(work: Workspace, streams: int, beams: int, alpha: float, per_user: bool) -> bool:
     """Leave H W in ``gram`` and the column powers, both before ζ, without forming W.
 
@@ -102,7 +102,7 @@ def _precode_in_full(work: Workspace, streams: int, beams: int, alpha: float) ->
     multiply_adjoint(gram, work.channel, precoder, streams, beams, streams)
 
 
-@kernel
+@lean_kernel
 def precoded_rates(
     work: Workspace, streams: int, beams: int, power: float, per_user: bool, rates: np.ndarray
 ) -> None:
@@ -130,7 +130,7 @@ def precoded_rates(
         rates[n] = math.log1p(rates[n] / (1.0 + get(work.scratch, 0, n).real)) / math.log(2.0)
 
 
-@kernel
+@lean_kernel
 def gather(work: Workspace, channel: np.ndarray, users: np.ndarray, beams: np.ndarray) -> None:
     """Fill ``work`` with the given users' entries of ``channel`` (N, M) on the given beams."""
     for i in range(len(users)):
@@ -152,7 +152,7 @@ def _batch_rates(matrices: np.ndarray, power: float, per_user: bool, rates: np.n
 def rzf_rates(matrices: ArrayLike, power: float, *, per_user: bool = False) -> np.ndarray:
     """Rates (..., Ns) in bit/s/Hz for matrices H (..., Ns, K), total power P and unit noise."""
     power = real_number("power", power, 0, above=True)
-    stack = np.require(matrices, np.complex128, "CW")
+    stack = np.require(matrices, np.complex128, ["C", "W"])
     if stack.ndim < 2 or 0 in stack.shape[-2:] or not np.isfinite(stack).all():
         raise InputError(
             f"Give finite matrices of shape (..., users, beams). These have shape {stack.shape}."

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from beamgym.compute.jit import kernel
+from beamgym.compute.jit import kernel, lean_kernel
 from beamgym.config import CHOICES
 from beamgym.state import Rules
 
@@ -27,7 +27,7 @@ class Ledger(NamedTuple):
     delivered_before: np.ndarray
 
 
-@kernel
+@lean_kernel
 def _drift_plus_penalty(ledger: Ledger, rules: Rules, v: float) -> float:
     """``(U(a) − (L(t+1) − L(t)) / V) / N`` with ``L = ½ Σ Q²``."""
     drift = utility = 0.0
@@ -51,7 +51,7 @@ def _utility_of(average: float, rules: Rules) -> float:
     return math.log(max(average + rules.pf_offset, RATE_FLOOR)) if rules.fair else average
 
 
-@kernel
+@lean_kernel
 def step_reward(ledger: Ledger, rules: Rules, v: float, steps_before: int) -> float:
     """The reward that ``rules`` names."""
     if rules.reward == LYAPUNOV and not rules.real_traffic:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from beamgym.compute.jit import kernel
+from beamgym.compute.jit import kernel, lean_kernel
 from beamgym.config import Config
 from beamgym.errors import InputError
 
@@ -18,7 +18,7 @@ class Schedule(NamedTuple):
     beams: np.ndarray
 
 
-@kernel
+@lean_kernel
 def top_indices(scores: np.ndarray, out: np.ndarray) -> None:
     """Write to ``out``, in increasing order, the indices of the best scores. Ties go to the lower index."""
     wanted = len(out)

@@ -21,9 +21,8 @@ from beamgym.state import FADING, Outcome, Rules, empty_outcome, empty_state
 
 MAX_FACTOR_ENTRIES = 2**28  # 4 GiB of complex numbers
 ENVS_PER_THREAD = 16  # Fewer would not repay the hand-over to another thread.
-_revisions = itertools.count(
-    1
-)  # Shared, so that a policy's cache cannot mistake one env's drop for another's.
+# Shared, so that a policy's cache cannot mistake one env's drop for another's.
+_revisions = itertools.count(1)
 
 
 def total_power(config: Config, reference_gain: float) -> float:

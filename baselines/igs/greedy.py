@@ -15,7 +15,7 @@ from baselines.igs.interference import (
     settle,
     try_user,
 )
-from beamgym.compute.jit import kernel
+from beamgym.compute.jit import kernel, lean_kernel
 from beamgym.compute.simd import LANES
 from beamgym.matching import strongest_free
 
@@ -32,6 +32,7 @@ class Bounds(NamedTuple):
     peak: np.ndarray  # (N, groups) the largest amplitude in each group of beams
     score: np.ndarray  # (N,) the bound on each user's score, or −1 once it is chosen or tried
     leak: np.ndarray  # (groups,) the largest amplitude of interference on a free beam
+    gains: np.ndarray  # (8,) scratch
 
 
 @kernel
@@ -44,10 +45,10 @@ def _first_bounds(gain: np.ndarray, antennas: int) -> Bounds:
         strongest[n] = strongest_free(gain[n], free)
         for group in range(groups):
             peak[n, group] = _largest_root(gain[n], free, group)
-    return Bounds(free, np.zeros(users), strongest, peak, np.zeros(users), np.zeros(groups))
+    return Bounds(free, np.zeros(users), strongest, peak, np.zeros(users), np.zeros(groups), np.zeros(LANES))
 
 
-@kernel
+@lean_kernel
 def _largest_root(powers: np.ndarray, free: np.ndarray, group: int) -> float:
     most = 0.0
     for beam in range(group * LANES, (group + 1) * LANES):
@@ -55,12 +56,12 @@ def _largest_root(powers: np.ndarray, free: np.ndarray, group: int) -> float:
     return math.sqrt(most)
 
 
-@kernel
+@lean_kernel
 def _best_pair(
     state: Interference, bounds: Bounds, weights: np.ndarray, size: int, rank: int, power: float
 ) -> tuple[int, int, float]:
     """The user and the beam of the best score, and that user's ``tr(R_n T)``."""
-    groups, gains = len(bounds.leak), np.empty(LANES)
+    groups, gains = len(bounds.leak), bounds.gains
     for group in range(groups):
         bounds.leak[group] = _largest_root(state.load, bounds.free, group)
     best_user, best_beam, best_trace, best_score = -1, -1, 0.0, -1.0

@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from beamgym.compute.jit import kernel
+from beamgym.compute.jit import kernel, lean_kernel
 from beamgym.compute.planar import invert_shifted, multiply, multiply_adjoint, planar, squared
 from beamgym.compute.simd import LANES, add_inner, add_scaled, get, load, put, scaled, store, total, zeros
 
@@ -29,6 +29,7 @@ class Interference(NamedTuple):
     gain: np.ndarray  # diag R_n, (N, M padded)
     users: np.ndarray  # chosen, in order
     beams: np.ndarray
+    shares: np.ndarray  # c
     chosen: np.ndarray  # the chosen users' factors on the chosen beams
     weighted: np.ndarray  # the same, times c
     solved: np.ndarray  # the same, times T
@@ -62,6 +63,7 @@ def empty_interference(factors: np.ndarray, streams: int, beams: int) -> Interfe
         gain,
         np.zeros(streams, np.int64),
         np.zeros(beams, np.int64),
+        np.zeros(streams),
         planar(streams * rank, beams),
         planar(streams * rank, beams),
         planar(streams * rank, beams),
@@ -77,7 +79,7 @@ def empty_interference(factors: np.ndarray, streams: int, beams: int) -> Interfe
     )
 
 
-@kernel
+@lean_kernel
 def add_user(state: Interference, user: int, count: int, size: int, rank: int) -> None:
     """Append ``user`` to the ``count`` chosen ones, on ``size`` chosen beams."""
     state.users[count] = user
@@ -86,7 +88,7 @@ def add_user(state: Interference, user: int, count: int, size: int, rank: int) -
             put(state.chosen, count * rank + path, k, get(state.factors, user * rank + path, state.beams[k]))
 
 
-@kernel
+@lean_kernel
 def add_beam(state: Interference, beam: int, count: int, size: int, rank: int) -> None:
     """Append ``beam`` to the ``size`` chosen ones, for ``count`` chosen users."""
     state.beams[size] = beam
@@ -103,7 +105,7 @@ def own_fixed_point(alone: float, modes: float) -> float:
     return root - middle if middle < 0.0 else modes * alone / (root + middle)
 
 
-@kernel
+@lean_kernel
 def _next_estimate(
     solved: np.ndarray, chosen: np.ndarray, first: int, rank: int, size: int, power: float, estimate: float
 ) -> float:
@@ -127,13 +129,13 @@ def _next_estimate(
     return own_fixed_point(1.0 / slack, trace * trace / norm) if slack > 0.0 else trace
 
 
-@kernel
+@lean_kernel
 def settle(
     state: Interference, estimates: np.ndarray, size: int, rank: int, power: float, tolerance: float
 ) -> None:
     """Solve for T under the first ``len(estimates)`` chosen users, from and into their e."""
     count, rows = len(estimates), len(estimates) * rank
-    shares = np.empty(count)
+    shares = state.shares
     for _ in range(MAX_SWEEPS):
         for j in range(count):
             shares[j] = power / (1.0 + estimates[j])
@@ -150,15 +152,15 @@ def settle(
             estimates[j] = updated
         if change < tolerance:
             break
-    state.bordered[:] = False
-    state.load[:] = 0.0
+    state.bordered.fill(False)
+    state.load.fill(0.0)
     for j in range(count):
         gain = state.gain[state.users[j]]
         for b in range(len(gain)):
             state.load[b] += shares[j] * gain[b]
 
 
-@kernel
+@lean_kernel
 def try_user(state: Interference, user: int, size: int, rank: int) -> float:
     """Make ``user`` the candidate, and return its ``tr(R_n T)`` on the chosen beams."""
     for path in range(rank):
@@ -174,7 +176,7 @@ def try_user(state: Interference, user: int, size: int, rank: int) -> float:
     return max(total(lanes).real, 0.0)
 
 
-@kernel
+@lean_kernel
 def _border(state: Interference, group: int, count: int, size: int, rank: int) -> None:
     start, projection = group * LANES, state.projection[group]
     for j in range(count):
@@ -198,7 +200,7 @@ def _border(state: Interference, group: int, count: int, size: int, rank: int) -
     state.bordered[group] = True
 
 
-@kernel
+@lean_kernel
 def beam_gains(
     state: Interference, user: int, group: int, count: int, size: int, rank: int, gains: np.ndarray
 ) -> None:

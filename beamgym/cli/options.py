@@ -12,7 +12,7 @@ _WORDS = {"true": True, "false": False, "none": None, "null": None}
 
 def add_env_options(parser: argparse.ArgumentParser) -> None:
     """Add ``--env`` and ``--set``. ``parse_settings(arguments.set)`` gives the keywords."""
-    parser.add_argument("--env", default="BeamSched-v0", help="environment id (default: %(default)s)")
+    parser.add_argument("--env", default="BeamSched-v0", help="environment id (default: BeamSched-v0)")
     parser.add_argument(
         "--set",
         action="extend",

@@ -35,8 +35,20 @@ def kernel(function: Function) -> Function:
     Numba notices a change to a kernel's own file but not to a file it calls into. Its cache is named after
     the function, so a digest of those files goes into the name. Import kernels by name, not by module.
     """
+    return _compiled(function, allocates=True)
+
+
+def lean_kernel(function: Function) -> Function:
+    """A ``kernel`` that allocates and returns no array, and so can skip Numba's reference counting.
+
+    The counts are atomic operations on every array passed in, which outweigh the work of a short function.
+    """
+    return _compiled(function, allocates=False)
+
+
+def _compiled(function: Function, allocates: bool) -> Function:
     function.__qualname__ += f"_{_fingerprint(function)}"
-    options = {"nogil": True, "error_model": "numpy"}
+    options = {"nogil": True, "error_model": "numpy", "_nrt": allocates}
     try:
         return cast(Function, numba.njit(cache=True, **options)(function))
     except RuntimeError:  # Neither the install nor the user's cache folder is writable.

@@ -6,7 +6,7 @@ up to the next multiple of eight; the entries asked for never depend on what the
 
 import numpy as np
 
-from beamgym.compute.jit import kernel
+from beamgym.compute.jit import kernel, lean_kernel
 from beamgym.compute.simd import LANES, add_scaled, get, load, put, scaled, store, zeros
 
 
@@ -20,7 +20,7 @@ def planar(rows: int, columns: int) -> np.ndarray:
     return memory[start : start + height * 2 * width].reshape((height, 2, width))
 
 
-@kernel
+@lean_kernel
 def multiply(
     out: np.ndarray, left: np.ndarray, right: np.ndarray, rows: int, inner: int, columns: int
 ) -> None:
@@ -40,7 +40,7 @@ def multiply(
             store(out, row + 3, column, fourth)
 
 
-@kernel
+@lean_kernel
 def multiply_adjoint(
     out: np.ndarray, left: np.ndarray, right: np.ndarray, rows: int, inner: int, columns: int
 ) -> None:
@@ -60,7 +60,7 @@ def multiply_adjoint(
             store(out, row + 3, column, fourth)
 
 
-@kernel
+@lean_kernel
 def invert_shifted(matrix: np.ndarray, size: int, shift: float, scratch: np.ndarray) -> None:
     """Replace a positive semidefinite ``matrix`` by ``(matrix + shift I)⁻¹``, by Gauss-Jordan elimination.
 

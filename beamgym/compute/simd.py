@@ -135,6 +135,19 @@ def _total(typing: Any, vector: Any) -> Any:
     return types.complex128(_lanes), build
 
 
+def _prefetch(typing: Any, array: Any, index: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+        address = builder.bitcast(builder.gep(data, [arguments[1]]), cgutils.voidptr_t)
+        function_type = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _INDEX, _INDEX, _INDEX])
+        function = cgutils.get_or_insert_function(builder.module, function_type, "llvm.prefetch.p0")
+        builder.call(function, [address, _INDEX(0), _INDEX(2), _INDEX(1)])  # to read, into L2, as data
+
+    return types.void(array, types.intp), build
+
+
+prefetch = intrinsic(_prefetch)
+"""``prefetch(array, index)``: start to fetch the entry at this flat index of any C-ordered array."""
 get = _reader(types.complex128, ir.DoubleType())
 """``get(matrix, row, column)``: one entry."""
 put = _writer(types.complex128, ir.DoubleType())
