@@ -36,7 +36,7 @@ def run(arguments: argparse.Namespace) -> None:
     where = job_options(arguments)
     scenario = Scenario(arguments.env, parse_settings(arguments.set))
     with warnings.catch_warnings():
-        warnings.showwarning = lambda message, *_: print(f"beamgym: warning: {message}", file=sys.stderr)  # type: ignore[misc]
+        warnings.showwarning = lambda message, *_: print(f"beamgym: warning: {message}", file=sys.stderr)
         dataset = record_dataset(
             arguments.policy,
             scenario.env_id,

@@ -1,5 +1,7 @@
 """The panel that shows the cell from above: the users, and the lobes of the selected beams."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
@@ -20,7 +22,11 @@ class CellPanel:
         self._patterns = Patterns(slot.config.array_shape)
         self._lobes = PolyCollection([], facecolor=BEAM_COLOUR + "55", edgecolor=BEAM_COLOUR, linewidth=0.4)
         axes.add_collection(self._lobes)
-        dot = {"linestyle": "", "marker": "o", "markersize": 5 if slot.config.users <= 200 else 2}
+        dot: dict[str, Any] = {
+            "linestyle": "",
+            "marker": "o",
+            "markersize": 5 if slot.config.users <= 200 else 2,
+        }
         (self._idle,) = axes.plot([], [], color=IDLE_COLOUR, markerfacecolor="white", **dot)
         (self._served,) = axes.plot([], [], color=USER_COLOUR, **dot)
         (array,) = axes.plot([0], [0], "k^", markersize=8)
