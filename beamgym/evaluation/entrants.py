@@ -4,11 +4,12 @@ import inspect
 import os
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from pathlib import Path
+from functools import cached_property
 from typing import Any
 
 from beamgym.errors import InputError
 from beamgym.evaluation.bounds import SHARE_METRICS
+from beamgym.evaluation.provenance import policy_record
 from beamgym.policies.bound import SchedulerPolicy
 from beamgym.policies.registry import SHIPPED, policy_entry
 
@@ -30,13 +31,19 @@ class Entrant:
         """Whether it is one of the package's own policies."""
         return isinstance(self.given, str) and self.given in SHIPPED
 
+    @cached_property
+    def record(self) -> dict[str, Any]:
+        """Its source and fingerprint when first asked for, which is before any episode."""
+        return policy_record(policy_entry(self.given))
+
     @property
     def portable(self) -> Any:
         """The policy in a form that needs neither this process's registry nor its working directory."""
         entry = policy_entry(self.given)
-        if entry is self.given and isinstance(entry, str | os.PathLike) and Path(entry).exists():
-            return os.path.abspath(entry)
-        return entry
+        if entry is not self.given or not isinstance(entry, str | os.PathLike):
+            return entry
+        found = os.path.exists(entry) or os.path.isfile(f"{os.fspath(entry)}.zip")
+        return os.path.abspath(entry) if found else entry
 
 
 def entrants_of(policies: Policies) -> list[Entrant]:

@@ -85,14 +85,14 @@ def _play(env: gym.Env, policy: Policy, observation: Any, steps: int) -> dict[st
     }
 
 
-def is_instance(source: Any) -> bool:
+def _is_instance(source: Any) -> bool:
     """Whether ``source`` is a ready object, rather than something that makes one."""
     return not inspect.isclass(source) and (hasattr(source, "schedule") or hasattr(source, "predict"))
 
 
 def _fresh(source: Any) -> Any:
     """A source whose use leaves ``source`` as it is, or None if there can be none."""
-    if not is_instance(source):
+    if not _is_instance(source):
         return source
     try:
         return copy.deepcopy(source)

@@ -88,7 +88,7 @@ def plan_heats(
 def jobs_of(heats: list[Heat], allow_pickle: bool, stored: bool) -> Iterator[Job]:
     """Every episode and bound. Policies take turns, so that a change in the machine's load meets them all."""
     entrants = {entrant.label: entrant for heat in heats for entrant in heat.entrants}
-    settings = {label: {f"policy {label}": _identity(each)} for label, each in entrants.items() if stored}
+    settings = {label: {f"policy {label}": _identity(each, stored)} for label, each in entrants.items()}
     for heat in heats:
         scenario = heat.scenario.anchored()
         sources = {entrant.label: entrant.portable for entrant in heat.entrants}
@@ -97,15 +97,15 @@ def jobs_of(heats: list[Heat], allow_pickle: bool, stored: bool) -> Iterator[Job
                 yield Job(heat.key(bound, seed), solve_drop, (bound, scenario, seed))
             for label, source in sources.items():
                 arguments = (source, scenario, seed, allow_pickle)
-                yield Job(heat.key(label, seed), play_episode, arguments, settings=settings.get(label, {}))
+                yield Job(heat.key(label, seed), play_episode, arguments, settings=settings[label])
 
 
-def _identity(entrant: Entrant) -> dict[str, Any]:
+def _identity(entrant: Entrant, stored: bool) -> dict[str, Any]:
+    """An object or a closure holds more than its code. That is costly to digest; only a store needs it."""
     entry = policy_entry(entrant.given)
-    record = provenance.policy_record(entry)
-    if not (isinstance(entry, str | os.PathLike) or inspect.isclass(entry)):
-        record["state"] = provenance.state_digest(entry)
-    return record
+    if not stored or isinstance(entry, str | os.PathLike) or inspect.isclass(entry):
+        return entrant.record
+    return {**entrant.record, "state": provenance.state_digest(entry)}
 
 
 def _misfit(entrant: Entrant, env: gym.Env, allow_pickle: bool, lenient: bool) -> str | None:

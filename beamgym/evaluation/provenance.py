@@ -69,8 +69,8 @@ def policy_record(source: Any) -> dict[str, Any]:
         text, path = os.fspath(source), Path(source)
         if path.is_dir():  # A training run's folder also holds logs and reports, which may change.
             files = [each for each in path.rglob("*") if each.suffix in _AGENT_SUFFIXES]
-        elif path.exists():
-            files = [path]
+        elif path.exists() or os.path.isfile(f"{text}.zip"):  # Stable-Baselines3 adds that suffix.
+            files = [path if path.exists() else Path(f"{text}.zip")]
         else:
             files = _module_files(text.partition(":")[0])
     else:

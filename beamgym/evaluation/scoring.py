@@ -9,10 +9,8 @@ from beamgym.evaluation.episode import trace_steps
 from beamgym.evaluation.intervals import mean_with_interval, paired
 from beamgym.evaluation.metrics import METRICS, rate_metrics, share_of, traffic_metrics
 from beamgym.evaluation.planning import Heat
-from beamgym.evaluation.provenance import policy_record
 from beamgym.evaluation.results import Crash, Result, Standings
 from beamgym.jobs import Finished
-from beamgym.policies.registry import policy_entry
 
 Records = list[dict[str, Any]]
 Columns = dict[str, np.ndarray]
@@ -44,7 +42,7 @@ def standings_of(heat: Heat, finished: Finished, reference: str | None) -> Stand
             records[entrant.label],
             columns[entrant.label],
             queue_trace=_queue_trace(records[entrant.label], heat.steps),
-            **policy_record(policy_entry(entrant.given)),
+            **entrant.record,
         )
         for entrant in heat.entrants
         if entrant.label in records

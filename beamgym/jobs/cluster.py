@@ -1,13 +1,18 @@
 """Jobs on a Dask cluster."""
 
+import logging
+import os
 import sys
 from collections.abc import Generator, Iterator, Sequence
 from concurrent.futures import CancelledError
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 from beamgym.errors import InputError, missing_extra
 from beamgym.jobs.job import Failure, Job, attempt_parcel, lost_worker, parcel
+
+# On a worker: the files of the modules that jobs imported from their working directory, and their times then.
+_imported: dict[str, float] = {}
 
 
 def on_cluster(jobs: Sequence[Job], scheduler: Any) -> Generator[tuple[Job, bytes | Failure], None, None]:
@@ -19,6 +24,12 @@ def on_cluster(jobs: Sequence[Job], scheduler: Any) -> Generator[tuple[Job, byte
     with _connected(distributed, scheduler) as client:
         if not client.nthreads():
             print("beamgym: the Dask scheduler has no workers yet. Waiting for them.", file=sys.stderr)
+        for files in client.run(_changed_modules, on_error="ignore").values():
+            if files:
+                raise InputError(
+                    f"{files[0]} has changed since a Dask worker imported it, so the old code would run. "
+                    "Restart the workers."
+                )
         suspects = []
         for job, outcome in _submit(distributed, client, jobs):
             if outcome is None:
@@ -29,6 +40,21 @@ def on_cluster(jobs: Sequence[Job], scheduler: Any) -> Generator[tuple[Job, byte
         for suspect in suspects:
             for job, outcome in _submit(distributed, client, [suspect]):
                 yield job, outcome or lost_worker("as many as Dask's allowed-failures permits")
+
+
+def _attempt(version: str, folder: str, pickled_job: bytes) -> bytes | Failure:
+    outcome = attempt_parcel(version, folder, pickled_job)
+    for module in list(sys.modules.values()):
+        file = getattr(module, "__dict__", {}).get("__file__")
+        if isinstance(file, str) and file.startswith(folder + os.sep) and file not in _imported:
+            with suppress(OSError):
+                _imported[file] = os.path.getmtime(file)
+    return outcome
+
+
+def _changed_modules() -> list[str]:
+    imported = list(_imported.items())
+    return [file for file, time in imported if os.path.exists(file) and os.path.getmtime(file) != time]
 
 
 @contextmanager
@@ -46,7 +72,12 @@ def _connected(distributed: Any, scheduler: Any) -> Iterator[Any]:
     try:
         yield client
     finally:
-        client.close()
+        log = logging.getLogger("distributed.client")
+        disabled, log.disabled = log.disabled, True  # After a lost scheduler, closing logs a traceback.
+        try:
+            client.close()
+        finally:
+            log.disabled = disabled
 
 
 def _submit(distributed: Any, client: Any, jobs: Sequence[Job]) -> Iterator[tuple[Job, Any]]:
@@ -58,7 +89,7 @@ def _submit(distributed: Any, client: Any, jobs: Sequence[Job]) -> Iterator[tupl
             if isinstance(message, Failure):
                 yield job, message
             else:
-                running[client.submit(attempt_parcel, *message, pure=False, priority=-order)] = job
+                running[client.submit(_attempt, *message, pure=False, priority=-order)] = job
         for future in distributed.as_completed(list(running), loop=client.loop):
             try:
                 outcome = future.result()

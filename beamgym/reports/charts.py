@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, NullFormatter
+from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from beamgym.evaluation import Result, Standings
 from beamgym.evaluation.metrics import METRICS, RATE_UNIT
@@ -17,6 +17,19 @@ from beamgym.reports.tables import printable
 _LONGEST_LABEL = 26
 _CDF_POINTS = 300
 _LOG_SPAN = 30  # An axis whose values span more than this factor is logarithmic.
+_THIN_BARS: dict[str, Any] = {"elinewidth": 0.7, "capsize": 2, "capthick": 0.7}
+_KEYWORD_TITLES = {
+    "snr_db": "SNR (dB)",
+    "tx_power_dbm": "Transmit power (dBm)",
+    "noise_dbm": "Noise power (dBm)",
+    "speed_mps": "Speed (m/s)",
+    "coherence_steps": "Coherence time (slots)",
+    "intensity": "Traffic intensity (arrivals per user and slot)",
+    "antennas": "Antennas",
+    "users": "Users",
+    "streams": "Streams",
+    "beams": "Selected beams",
+}
 
 
 def rate_cdf(standings: Standings) -> Figure:
@@ -52,7 +65,9 @@ def quality_against_time(standings: Standings) -> Figure:
     results = [result for result in standings.results if result[metric] is not None]
     for result in results:
         style: dict[str, Any] = {**_style(result), "linestyle": "", "markersize": 7}
-        axes.errorbar([result.decision_ms], [result[metric]], [_half_width(result, metric)], **style)
+        axes.errorbar(
+            [result.decision_ms], [result[metric]], [_half_width(result, metric)], **_THIN_BARS, **style
+        )
     for bound in standings.bounds:
         axes.axhline(bound[metric], **{**_style(bound), "linewidth": 1})
     axes.set_xscale("log")
@@ -77,25 +92,13 @@ def sweep_curves(points: Sequence[Standings], key: str, metric: str) -> Figure:
     for curve in curves.values():
         across, results = zip(*curve, strict=True)
         errors = [_half_width(result, metric) for result in results]
-        axes.errorbar(across, [result[metric] for result in results], errors, **_style(results[0]))
+        axes.errorbar(
+            across, [result[metric] for result in results], errors, **_THIN_BARS, **_style(results[0])
+        )
     if not numeric or len(values) <= 8:
         axes.set_xticks(places, [_label(value_text(value)) for value in values])
     _scale(axes, [result[metric] for curve in curves.values() for _, result in curve])
     return _with_legend(figure)
-
-
-_KEYWORD_TITLES = {
-    "snr_db": "SNR (dB)",
-    "tx_power_dbm": "Transmit power (dBm)",
-    "noise_dbm": "Noise power (dBm)",
-    "speed_mps": "Speed (m/s)",
-    "coherence_steps": "Coherence time (slots)",
-    "intensity": "Traffic intensity (arrivals per user and slot)",
-    "antennas": "Antennas",
-    "users": "Users",
-    "streams": "Streams",
-    "beams": "Selected beams",
-}
 
 
 def _frame(across: str, up: str) -> tuple[Figure, Axes]:
@@ -149,5 +152,7 @@ def _scale(axes: Axes, values: list[float]) -> None:
 
 
 def _plain_ticks(axis: Any) -> None:
+    low, high = axis.get_view_interval()
+    axis.set_major_locator(LogLocator(subs=(1, 3) if high < 3000 * low else (1,)))
     axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
     axis.set_minor_formatter(NullFormatter())

@@ -84,7 +84,8 @@ def _row(result: Result) -> dict[str, Any]:
         for kind in ("difference",) if METRICS[name].signed else ("difference", "ratio"):
             figures[f"{name}_{kind}"] = pair[kind], pair[f"{kind}_interval"]
     for name, (value, interval) in figures.items():
-        row[name], row[f"{name}_low"], row[f"{name}_high"] = value, *(interval or (None, None))
+        low, high = interval or (None, None)
+        row |= {name: value, f"{name}_low": low, f"{name}_high": high}
     return row
 
 

@@ -39,9 +39,9 @@ def check_writable(path: str | os.PathLike[str]) -> None:
         raise InputError(f"Cannot write {target}: it is a folder. Give a file name.")
     if target.exists() and not target.is_file():  # An atomic write would replace a device or a pipe.
         raise InputError(f"Cannot write {target}: it is not a regular file. Give a file name.")
-    folder = next(parent for parent in target.absolute().parents if parent.exists())
+    folder = next(parent for parent in Path(os.path.realpath(target)).parents if parent.exists())
     try:
-        with tempfile.NamedTemporaryFile(dir=folder, prefix=f".{target.name}.partial."):
+        with tempfile.NamedTemporaryFile(dir=folder, prefix=".partial."):
             pass
     except OSError as error:
         raise InputError(

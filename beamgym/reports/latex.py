@@ -39,13 +39,13 @@ def latex_report(comparison: Comparison) -> str:
 
 
 def _float(table: Table, method: list[str]) -> str:
-    caption = " ".join([f"{table.title}: {table.caption}", *method, *table.notes])
+    caption, notes = f"{table.title}: {table.caption}", " ".join([*method, *table.notes])
     alignment = "l" * NAME_COLUMNS + "r" * (len(table.header) - NAME_COLUMNS)
     return "\n".join(
         [
             r"\begin{table*}",
             r"\centering",
-            rf"\caption{{{_escaped(caption)}}}",
+            rf"\caption{{{_escaped(caption)}}}\smallskip",
             r"\resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}{%",
             rf"\begin{{tabular}}{{{alignment}}}",
             r"\toprule",
@@ -55,6 +55,7 @@ def _float(table: Table, method: list[str]) -> str:
             *map(_row, table.rows),
             r"\bottomrule",
             r"\end{tabular}}",
+            rf"\par\smallskip\parbox{{\linewidth}}{{\footnotesize {_escaped(notes)}}}",
             r"\end{table*}",
         ]
     )
@@ -75,7 +76,7 @@ def _character(character: str) -> str:
     """A character that pdfLaTeX has no glyph for is given by its code point."""
     if character in _COMMANDS or character.isascii():
         return _COMMANDS.get(character, character)
-    letter, *marks = unicodedata.normalize("NFD", character)
+    letter, *marks = list(unicodedata.normalize("NFD", character))
     if letter.isascii() and letter.isalpha() and len(marks) == 1 and marks[0] in _ACCENTS:
         return f"\\{_ACCENTS[marks[0]]}{{{letter}}}"
     return f"(U+{ord(character):04X})"

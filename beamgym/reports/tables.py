@@ -101,8 +101,9 @@ def scenario_table(standings: Standings, *, ranked: bool = False, compact: bool 
         sign = 1 if METRICS[headline].lower_is_better else -1
         results.sort(key=lambda result: math.inf if result[headline] is None else sign * result[headline])
     results += standings.bounds
-    others = _TRAFFIC if config.traffic == "bernoulli" else _FULL_BUFFER
-    others = tuple(name for name in others if name != headline)
+    others = [
+        name for name in (_TRAFFIC if config.traffic == "bernoulli" else _FULL_BUFFER) if name != headline
+    ]
     shown = [SHARE_METRICS[bound.policy] for bound in standings.bounds]
     shown += [name for name in others if not (compact and name in _COMPACT_OMITS[config.traffic])]
 

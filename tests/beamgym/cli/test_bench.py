@@ -77,6 +77,8 @@ def test_a_dask_cluster_matches_one_job_though_a_worker_is_killed():
         alone = bench()
         Path("kill-worker").touch()
         assert bench(f"{RUN} --scheduler {cluster.scheduler_address}") == alone
+        os.utime("saboteur.py", (0, 0))  # The worker now holds an old copy of the module.
+        bench(f"{RUN} --scheduler {cluster.scheduler_address}", status=2)
     assert not Path("kill-worker").exists()
 
 
