@@ -18,7 +18,7 @@ def _thinned(factors: np.ndarray, beams: np.ndarray) -> np.ndarray:
     if factors.shape[2] <= len(beams):
         return factors
     thin = np.zeros((*factors.shape[:2], len(beams)), np.complex128)
-    thin[:, beams] = np.linalg.qr(factors[:, beams].transpose(0, 2, 1), mode="r").transpose(0, 2, 1)
+    thin[:, beams] = np.asarray(np.linalg.qr(factors[:, beams].mT, mode="r")).mT
     return read_only(thin)
 
 
