@@ -45,7 +45,7 @@ class RecordedChannel:
         self.reference_gain = population.reference_gain
         self.first_replayed = estimation_times(channels, config)
         self._factors = thin_factors(channels, config.kept_energy, self.first_replayed)
-        self.ranks = self._factors.any(axis=1)[population.covered].sum(axis=1)
+        self.ranks = np.count_nonzero(self._factors.any(axis=1), axis=1)[population.covered]
         """Of each user in coverage."""
         self.rank = int(self.ranks.max())
         if self.first_replayed is not None:

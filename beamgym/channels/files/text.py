@@ -21,6 +21,7 @@ _MARKS = (
 )
 _SEPARATORS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars", " ": "spaces"}
 _LONGEST_LINE = 2**16
+_CODE_PAGE = {0xDC00 + byte: bytes([byte]).decode("cp1252", "backslashreplace") for byte in range(128, 256)}
 
 
 class Layout(NamedTuple):
@@ -102,13 +103,18 @@ def _split(line: str, separator: str) -> list[str]:
 
 def _lines(path: Path, encoding: str) -> Iterator[str]:
     # A code page touches only names and the degree sign, so a wrong one changes no number.
-    with path.open(encoding=encoding, errors="backslashreplace", newline="") as stream:
+    # Only the bytes that are not UTF-8 are taken from it, since edited files mix the two.
+    paged = encoding == "cp1252"
+    codec, errors = ("utf-8", "surrogateescape") if paged else (encoding, "backslashreplace")
+    with path.open(encoding=codec, errors=errors, newline="") as stream:
         while line := stream.readline(_LONGEST_LINE):
             if len(line) == _LONGEST_LINE or "\0" in line:
                 raise InputError(
                     f"{path.name} is not a table, nor a NumPy, MATLAB or HDF5 file, or it is damaged. "
                     "Save the channels in one of these."
                 )
+            if paged and not line.isascii():
+                line = line.translate(_CODE_PAGE)
             yield line.lstrip("\ufeff").rstrip("\x1a")
 
 

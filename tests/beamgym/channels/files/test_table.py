@@ -57,7 +57,7 @@ SAVED = {
     "utf-32": CLEAN.encode("utf-32"),
     "code page": DEGREE_SIGNS.encode("cp1252"),
     "chinese code page": DEGREE_SIGNS.encode("gbk"),
-    "stray byte": DEGREE_SIGNS.encode() + b"caf\xe9\n",
+    "stray byte": DEGREE_SIGNS.replace("\n0,", "\nZoë,").encode().replace("ë".encode(), b"\xeb", 1),
     "windows line ends": CLEAN.replace("\n", "\r\n"),
     "old mac line ends": CLEAN.replace("\n", "\r"),
     "no last line end": CLEAN.rstrip(),
