@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from beamgym.compute.jit import kernel
+from beamgym.compute.jit import kernel, lean_kernel
 from beamgym.compute.planar import planar
 from beamgym.compute.simd import LANES, add_inner, add_scaled, get, load, put, store, zeros
 
@@ -36,7 +36,7 @@ def new_lanes(streams: int, beams: int) -> Lanes:
     return Lanes(stacks[0], stacks[1], stacks[2], stacks[3], streams, beams)
 
 
-@kernel
+@lean_kernel
 def fade(stack: np.ndarray, row: int, factors: np.ndarray, gains: np.ndarray, user: int, beam: int) -> None:
     """Write one user's channel on one beam to a row, from a stack of gains with a row per user and path."""
     rank = factors.shape[2]
@@ -47,7 +47,7 @@ def fade(stack: np.ndarray, row: int, factors: np.ndarray, gains: np.ndarray, us
     store(stack, row, 0, entry)
 
 
-@kernel
+@lean_kernel
 def update(lanes: Lanes, out: np.ndarray, inverse: np.ndarray, size: int, joining: int) -> None:
     """``out = X + y yᴴ / (corner − vᴴ y)`` with ``y = X v``, on the first ``size`` users.
 
@@ -80,7 +80,7 @@ def update(lanes: Lanes, out: np.ndarray, inverse: np.ndarray, size: int, joinin
             store(out, i * n + j, 0, add_inner(load(inverse, i * n + j, 0), entry, load(solved, j, 0)))
 
 
-@kernel
+@lean_kernel
 def admit(lanes: Lanes, out: np.ndarray, inverse: np.ndarray, size: int, slot: int, alpha: float) -> None:
     """Add the user in row ``slot`` of the channel to an X in which that row and column are zero."""
     channel, vector, beams = lanes.channel, lanes.vector, lanes.beams
@@ -99,7 +99,7 @@ def admit(lanes: Lanes, out: np.ndarray, inverse: np.ndarray, size: int, slot: i
     update(lanes, out, inverse, size, slot)
 
 
-@kernel
+@lean_kernel
 def invert(
     lanes: Lanes,
     inverse: np.ndarray,
@@ -122,7 +122,7 @@ def invert(
     return largest
 
 
-@kernel
+@lean_kernel
 def add_rates(
     lanes: Lanes, inverse: np.ndarray, power: float, per_user: bool, largest: float, rates: np.ndarray
 ) -> bool:

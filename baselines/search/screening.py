@@ -4,7 +4,7 @@ import numpy as np
 
 from baselines.ergodic import Link
 from baselines.lanes import Lanes, add_rates, admit, fade, invert, new_lanes, update
-from beamgym.compute.jit import kernel
+from beamgym.compute.jit import kernel, lean_kernel
 from beamgym.compute.planar import planar
 from beamgym.compute.simd import LANES, load, put, store, zeros
 
@@ -12,7 +12,7 @@ STAYS = -1
 """A move is a row (user's slot, new user, beam's slot, new beam). Either half may hold this instead."""
 
 
-@kernel
+@lean_kernel
 def _change(
     lanes: Lanes, out: np.ndarray, inverse: np.ndarray, user_slot: int, beam_slot: int, corner: float
 ) -> None:
@@ -27,7 +27,7 @@ def _change(
     update(lanes, out, inverse, lanes.streams, np.int64(STAYS))
 
 
-@kernel
+@lean_kernel
 def _refill(
     lanes: Lanes, link: Link, gains: np.ndarray, users: np.ndarray, beams: np.ndarray, slot: int, place: int
 ) -> None:
