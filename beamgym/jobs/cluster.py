@@ -66,6 +66,8 @@ def _connected(distributed: Any, scheduler: Any) -> Iterator[Any]:
     if isinstance(scheduler, str) and not scheduler.strip():
         raise InputError(f"The Dask scheduler's address is empty. {advice}")
     try:
+        if isinstance(scheduler, str):  # A client that fails on a malformed address cannot close cleanly.
+            distributed.comm.resolve_address(scheduler)
         client = distributed.Client(scheduler, set_as_default=False)
     except (OSError, ValueError, TypeError) as error:
         raise InputError(f"Cannot reach a Dask scheduler at {scheduler!r}: {error}. {advice}") from error

@@ -100,6 +100,7 @@ def test_a_failure_in_this_process_keeps_its_exception():
         ("a", {"workers": 0}, "jobs=0"),
         ("a", {"workers": 2, "scheduler": "inproc://unused"}, "Leave one"),
         ("a", {"scheduler": ""}, "address is empty"),
+        ("a", {"scheduler": "bogus://unused"}, "unknown address scheme"),
     ],
 )
 def test_mistakes(keys, options, message):
