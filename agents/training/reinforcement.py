@@ -1,0 +1,86 @@
+"""Rounds of Stable-Baselines3's own algorithms: PPO on the pair network, or a stock agent."""
+
+from typing import Any
+
+import numpy as np
+from gymnasium.wrappers.vector import FlattenObservation
+from stable_baselines3 import A2C, PPO, SAC
+from stable_baselines3.common.base_class import BaseAlgorithm
+from stable_baselines3.common.logger import Logger
+from stable_baselines3.common.utils import set_random_seed
+
+from agents.network import PairNetwork
+from agents.sb3_policy import PairPolicy
+from agents.training.settings import Settings, training_seed
+from beamgym.sb3 import SB3VecEnv
+from beamgym.wrappers.ordered import VectorOrderedPicks
+
+# The drift in the reward already prices the future, so a short horizon loses little and spares much noise.
+PAIR_PPO = {"gamma": 0.5, "gae_lambda": 0.5, "n_epochs": 2, "batch_size": 100, "learning_rate": 3e-4}
+SAC_BUFFER = 20_000  # SB3's default of a million observations would take 22 GB.
+
+
+class ReinforcementStage:
+    """Each round is one call of ``learn``, over an episode in each sub-env."""
+
+    def __init__(self, algorithm: BaseAlgorithm, steps: int, rounds: int, knows: str) -> None:
+        self.algorithm, self.rounds, self.knows, self._steps = algorithm, rounds, knows, steps
+        self.model = algorithm.policy
+        algorithm.set_logger(Logger(None, []))
+
+    def run_round(self, index: int, rng: np.random.Generator) -> tuple[int, dict[str, float]]:
+        """Play and learn. Returns the env steps taken, and figures for the log."""
+        algorithm, before = self.algorithm, self.algorithm.num_timesteps
+        assert algorithm.env is not None
+        set_random_seed(seed := int(rng.integers(2**32)))
+        algorithm.action_space.seed(seed)
+        algorithm.env.seed(training_seed(rng))
+        algorithm.set_env(algorithm.env, force_reset=True)
+        algorithm.learn(self._steps, reset_num_timesteps=False, log_interval=None)
+        logged = algorithm.logger.name_to_value.items()
+        figures = {
+            key.removeprefix("train/"): float(value) for key, value in logged if key.startswith("train/")
+        }
+        return algorithm.num_timesteps - before, figures
+
+    def state(self) -> dict[str, Any]:
+        """Weights and optimisers. SAC's replay buffer is left out, and fills again after a resume."""
+        state = {"parameters": self.algorithm.get_parameters(), "steps": self.algorithm.num_timesteps}
+        return state | ({"entropy": self.algorithm.log_ent_coef} if isinstance(self.algorithm, SAC) else {})
+
+    def restore(self, state: dict[str, Any]) -> None:
+        """Continue from ``state()``."""
+        self.algorithm.set_parameters(state["parameters"])
+        self.algorithm.num_timesteps = state["steps"]
+        if isinstance(self.algorithm, SAC) and self.algorithm.log_ent_coef is not None:
+            self.algorithm.log_ent_coef.data.copy_(state["entropy"])
+
+
+def pair_ppo_stage(
+    settings: Settings, network: PairNetwork, rounds: int, learning_rate: float | None
+) -> ReinforcementStage:
+    """Stock PPO, starting from ``network``."""
+    env = settings.vector_env(settings.envs)
+    length = env.max_episode_steps or 0
+    options: dict[str, Any] = PAIR_PPO | ({"learning_rate": learning_rate} if learning_rate else {})
+    options["batch_size"] = max(min(options["batch_size"], length * settings.envs), 2)
+    options["policy_kwargs"] = {"streams": env.config.streams, "architecture": network.architecture}
+    algorithm = PPO(PairPolicy, SB3VecEnv(VectorOrderedPicks(env)), n_steps=length, device="cpu", **options)  # type: ignore[arg-type]
+    algorithm.policy.get_submodule("network").load_state_dict(network.state_dict())
+    return ReinforcementStage(algorithm, length * settings.envs, rounds, "feedback")
+
+
+def stock_stage(settings: Settings, rounds: int, learning_rate: float | None) -> ReinforcementStage:
+    """An ``MlpPolicy`` with SB3's defaults, but for a PPO rollout of one episode and SAC's smaller buffer."""
+    env = settings.vector_env(settings.envs)
+    length = env.max_episode_steps or 0
+    choices: dict[str, tuple[Any, dict[str, Any]]] = {
+        "sb3-ppo": (PPO, {"n_steps": length}),
+        "sb3-a2c": (A2C, {}),
+        "sb3-sac": (SAC, {"buffer_size": SAC_BUFFER}),
+    }
+    algorithm_class, options = choices[settings.algo]
+    options |= {"learning_rate": learning_rate} if learning_rate else {}
+    algorithm = algorithm_class("MlpPolicy", SB3VecEnv(FlattenObservation(env)), device="cpu", **options)
+    knows = "instantaneous" if env.config.csi == "instantaneous" else "feedback"
+    return ReinforcementStage(algorithm, length * settings.envs, rounds, knows)

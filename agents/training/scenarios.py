@@ -1,0 +1,62 @@
+"""Varied drops, so that one agent carries over to sizes, SNRs and cities that it never met."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from beamgym.arrays import steering_vectors
+from beamgym.channels.model import Drop
+
+# Antennas, users and streams. Tests of generalisation use sizes and SNRs that are not listed here.
+SIZES = ((16, 16, 8), (32, 20, 10), (32, 30, 10), (64, 40, 20), (64, 40, 20), (64, 32, 20), (128, 50, 20))
+SMALL = {"antennas": 8, "users": 8, "streams": 4, "coherence_steps": 1}
+SNRS_DB = (18, 24, 30, 36, 42)
+
+
+@dataclass(frozen=True)
+class StreetChannel:
+    """Users along a few streets, reached over shared reflectors, with widely spread gains."""
+
+    antennas: int
+    users: int
+    rank: int = 6
+    reference_gain: float = 1.0
+
+    def draw(self, rng: np.random.Generator) -> Drop:
+        shape = (self.users, self.rank)
+        streets = rng.integers(2, 12)
+        street = rng.integers(streets, size=self.users)
+        azimuth = rng.uniform(-math.pi / 2, math.pi / 2, (streets, self.rank))[street]
+        azimuth += rng.normal(size=shape) * rng.uniform(0.01, 0.25, (streets, 1))[street]
+        path_db = -rng.uniform(2, 12, (self.users, 1)) * np.arange(self.rank) + rng.normal(0, 3, shape)
+        power = 10 ** (path_db / 10)
+        user_db = (rng.normal(size=streets)[street] + rng.normal(size=self.users)) * rng.uniform(2, 7)
+        gain = self.antennas * 10 ** (user_db.clip(-20, 20) / 10)
+        amplitude = np.sqrt(power / power.sum(axis=1, keepdims=True) * gain[:, None])
+        vectors = steering_vectors((1, self.antennas), np.sin(azimuth)) * amplitude[..., None]
+        return Drop(vectors.transpose(0, 2, 1))
+
+
+def varied_keywords(rng: np.random.Generator, traffic: bool) -> dict[str, Any]:
+    """Keywords of ``gym.make`` that replace an env's size, SNR and channel by random ones."""
+    antennas, users, streams = SIZES[rng.integers(len(SIZES))]
+    keywords: dict[str, Any] = {"antennas": antennas, "users": users, "streams": streams}
+    keywords |= {
+        "coherence_steps": int(rng.choice([1, 5, 10, 10, 10, 10, 20])),
+        "snr_db": int(rng.choice(SNRS_DB)),
+    }
+    if rng.random() < 0.15:
+        keywords |= SMALL | {"snr_db": int(rng.choice([24, 30, 30, 36]))}
+    keywords["beams"] = keywords["streams"] + (int(rng.integers(1, 5)) if rng.random() < 0.12 else 0)
+    if traffic:
+        keywords["intensity"] = rng.uniform(0.2, 0.7)
+    kind = rng.random()
+    if kind < 0.3:
+        return keywords | {"channels": StreetChannel(keywords["antennas"], keywords["users"])}
+    keywords["pathloss"] = bool(rng.random() < (0.3 if traffic else 0.8))
+    if kind < 0.5:
+        keywords |= {"scenario": "clustered", "paths": int(rng.integers(2, 9))}
+        keywords |= {"clusters": int(rng.integers(2, 7)), "angular_spread_deg": rng.uniform(1, 10)}
+    return keywords

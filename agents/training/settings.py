@@ -1,0 +1,105 @@
+"""The settings of a training run, saved with it."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from agents.training.scenarios import varied_keywords
+from beamgym.errors import InputError, one_of, real_number, whole_number
+from beamgym.registration import make_vector_env
+from beamgym.seeds import TRAINING_SEED
+from beamgym.vector import BeamSchedVectorEnv
+
+STOCK_ALGORITHMS = ("sb3-ppo", "sb3-a2c", "sb3-sac")
+
+# The stages of each algorithm, and each stage's default number of rounds.
+ALGORITHMS = {
+    "imitation-ppo": ("dagger", "ppo"),
+    "bc": ("bc",),
+    "dagger": ("dagger",),
+    "ppo": ("ppo",),
+    "counterfactual": ("counterfactual",),
+    **{name: (name,) for name in STOCK_ALGORITHMS},
+}
+DEFAULT_ROUNDS = {"bc": 6, "dagger": 6, "ppo": 6, "counterfactual": 20, **dict.fromkeys(STOCK_ALGORITHMS, 20)}
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Training goes in rounds. A round plays one episode in each of ``envs`` new drops, then learns from them."""
+
+    env: str = "BeamSched-v0"
+    keywords: dict[str, Any] = field(default_factory=dict)
+    """Passed to ``gym.make``."""
+    algo: str = "imitation-ppo"
+    expert: str = "igs"
+    """The policy that is imitated, and drawn on the learning curve."""
+    rounds: int | None = None
+    """Of the last stage. By default, ``DEFAULT_ROUNDS``."""
+    imitation_rounds: int | None = None
+    """Of the imitation that comes before PPO."""
+    envs: int = 16
+    learning_rate: float | None = None
+    """Of the last stage. By default, the stage's own."""
+    varied: bool = False
+    """Whether imitation and counterfactual rounds also draw other sizes, SNRs and channels."""
+    init: str | None = None
+    """A saved agent to start from."""
+    validation_episodes: int = 8
+    validate_every: int = 1
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        one_of("algo", self.algo, ALGORITHMS)
+        for name in ("envs", "validation_episodes", "validate_every"):
+            whole_number(name, getattr(self, name))
+        for name in ("rounds", "imitation_rounds"):
+            if getattr(self, name) is not None:
+                whole_number(name, getattr(self, name))
+        whole_number("seed", self.seed, low=0, high=2**32 - 1)
+        if self.learning_rate is not None:
+            real_number("learning_rate", self.learning_rate, 0, 1, above=True)
+        if self.imitation_rounds is not None and len(ALGORITHMS[self.algo]) == 1:
+            raise InputError(f"imitation_rounds is for imitation-ppo. With {self.algo}, set rounds.")
+        if self.algo in STOCK_ALGORITHMS and self.init is not None:
+            raise InputError(f"init is for the pair network, which {self.algo} does not use. Leave it out.")
+        if self.varied and self.algo in ("ppo", *STOCK_ALGORITHMS):
+            raise InputError(f"{self.algo} trains on one env. Leave varied out, or use counterfactual.")
+
+    @property
+    def plan(self) -> list[tuple[str, int]]:
+        """Each stage's name and number of rounds."""
+        stages = ALGORITHMS[self.algo]
+        given = (self.imitation_rounds, self.rounds)[-len(stages) :]
+        return [(stage, rounds or DEFAULT_ROUNDS[stage]) for stage, rounds in zip(stages, given, strict=True)]
+
+    def vector_env(self, count: int, **keywords: Any) -> BeamSchedVectorEnv:
+        """The run's env, with some keywords replaced."""
+        env = make_vector_env(self.env, count, **(self.keywords | keywords))
+        if not isinstance(env, BeamSchedVectorEnv) or env.max_episode_steps is None:
+            raise InputError(
+                "Training needs a beamgym env whose episodes end. Set max_episode_steps to 1 or more."
+            )
+        return env
+
+    def round_envs(self, rng: np.random.Generator) -> list[BeamSchedVectorEnv]:
+        """One round's envs, reset to training drops. If ``varied``, three in four are random variations."""
+        if not self.varied:
+            envs = [self.vector_env(self.envs)]
+        else:
+            envs = [self.vector_env(max(self.envs // 4, 1))]
+            config = envs[0].config
+            kept = {name: getattr(config, name) for name in ("utility", "pf_offset", "traffic", "power")}
+            kept |= {"queue_units": config.queue_units, "max_episode_steps": envs[0].max_episode_steps}
+            for start in range(envs[0].num_envs, self.envs, 4):
+                varied = varied_keywords(rng, config.traffic == "bernoulli")
+                envs.append(BeamSchedVectorEnv(min(4, self.envs - start), **kept, **varied))
+        for env in envs:
+            env.reset(seed=training_seed(rng))
+        return envs
+
+
+def training_seed(rng: np.random.Generator) -> int:
+    """An env seed beyond the test and validation ranges."""
+    return TRAINING_SEED + int(rng.integers(2**40))

@@ -1,0 +1,102 @@
+"""``beamgym train``."""
+
+import argparse
+import dataclasses
+import sys
+from pathlib import Path
+
+from agents.loading import AGENT_FILE
+from agents.training.folder import latest_folder, stored_settings
+from agents.training.run import CURVE_FILE, resume, start
+from agents.training.settings import ALGORITHMS, STOCK_ALGORITHMS, Settings
+from beamgym.cli.options import add_env_options, parse_settings
+from beamgym.errors import InputError, whole_number
+from beamgym.evaluation import Scenario, compare_scenarios
+from beamgym.reports import report_text, write_report
+
+BENCHMARK_FILE = "benchmark.json"
+_DEFAULT = Settings()
+_FIELDS = [field.name for field in dataclasses.fields(Settings) if field.name != "keywords"]
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """The options of ``beamgym train``. Those left out stay None, so that a resume can tell."""
+    add = parser.add_argument
+    add("--algo", help=f"{', '.join(ALGORITHMS)} (default: {_DEFAULT.algo})")
+    add(
+        "--expert",
+        metavar="POLICY",
+        help=f"the policy to imitate and to compare with (default: {_DEFAULT.expert})",
+    )
+    add_env_options(parser)
+    parser.set_defaults(env=None)
+    add(
+        "--rounds",
+        type=int,
+        metavar="N",
+        help="rounds of the last stage; each plays one episode in every env",
+    )
+    add("--imitation-rounds", type=int, metavar="N", help="rounds of imitation before PPO")
+    add("--envs", type=int, metavar="N", help=f"drops in a round (default: {_DEFAULT.envs})")
+    add("--learning-rate", type=float, metavar="RATE", help="of the last stage")
+    add("--varied", action="store_true", default=None, help="also train on other sizes, SNRs and channels")
+    add("--init", metavar="AGENT", help="start from this saved agent")
+    add("--validation-episodes", type=int, metavar="N", help=f"(default: {_DEFAULT.validation_episodes})")
+    add("--validate-every", type=int, metavar="ROUNDS", help=f"(default: {_DEFAULT.validate_every})")
+    add("--seed", type=int, help=f"of the weights and the training drops (default: {_DEFAULT.seed})")
+    add("--out", metavar="FOLDER", help="a new folder for the run (default: runs/ALGO-NUMBER)")
+    add(
+        "--resume",
+        nargs="?",
+        const="",
+        metavar="FOLDER",
+        help="continue this run (default: --out, or the latest)",
+    )
+    add(
+        "--episodes", type=int, default=5, metavar="N", help="test drops of the closing benchmark; 0 skips it"
+    )
+
+
+def run(arguments: argparse.Namespace) -> int:
+    """Train or resume, then benchmark the best agent. The status is 1 if a policy crashed there."""
+    whole_number("--episodes", arguments.episodes, low=0)
+    given = {name: value for name in _FIELDS if (value := getattr(arguments, name)) is not None}
+    if arguments.set:
+        given["keywords"] = parse_settings(arguments.set)
+    if arguments.resume is None:
+        folder = start(Settings(**given), arguments.out)
+    else:
+        folder = Path(arguments.resume or arguments.out or latest_folder())
+        _require_unchanged(given, stored_settings(folder))
+    print(f"Training in {folder}", file=sys.stderr)
+    try:
+        resume(folder)
+    except KeyboardInterrupt:
+        print(f"\nContinue with: beamgym train --resume {folder}", end="", file=sys.stderr)
+        raise
+    print(f"Best agent: {folder / AGENT_FILE}\nLearning curve: {folder / CURVE_FILE}", file=sys.stderr)
+    return _benchmark(folder, arguments.episodes) if arguments.episodes else 0
+
+
+def _require_unchanged(given: dict, stored: Settings) -> None:
+    for name, value in given.items():
+        if name == "keywords":  # JSON has stored each tuple as a list.
+            value = {key: list(each) if isinstance(each, tuple) else each for key, each in value.items()}
+        if value != getattr(stored, name):
+            raise InputError(
+                f"This run has {name}={getattr(stored, name)!r}, not {value!r}. Resume without changing it, or "
+                "start a new run from its agent with --init."
+            )
+
+
+def _benchmark(folder: Path, episodes: int) -> int:
+    """On test drops of the run's env. An agent for the default env also meets the optimum, and Munich."""
+    settings = stored_settings(folder)
+    scenarios = [Scenario(settings.env, settings.keywords, episodes)]
+    if (settings.env, settings.keywords) == (_DEFAULT.env, {}) and settings.algo not in STOCK_ALGORITHMS:
+        scenarios += [Scenario(env, {}, episodes) for env in ("BeamSched-Small-v0", "BeamSched-Munich-v0")]
+    others = {name: name for name in ("igs", settings.expert, "igs-feedback", "greedy-pair")}
+    comparison = compare_scenarios({**others, "agent": str(folder / AGENT_FILE)}, scenarios, progress=True)
+    write_report(comparison, folder / BENCHMARK_FILE, "json")
+    print(report_text(comparison), end="")
+    return 1 if comparison.crashes else 0

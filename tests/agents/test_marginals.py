@@ -1,0 +1,52 @@
+import numpy as np
+import pytest
+
+from agents.training.imitation import ordered_picks
+from agents.training.marginals import Slot, extra_beam_values, marginal_values
+from beamgym.schedule import Schedule
+from tests.oracles.precoder import plain_rzf
+
+RNG = np.random.default_rng(0)
+SLOT = Slot(
+    RNG.normal(size=(6, 8, 2)) @ [1, 1j], RNG.uniform(0.2, 3, 6), RNG.uniform(1, 2, 6), 0.7, 2.0, False
+)
+PICKS = np.array([1 * 8 + 4, 3 * 8 + 0, 5 * 8 + 6, 3 * 8 + 2])  # Three users, and an extra beam.
+
+
+def relief(users, beams):
+    queues = SLOT.queues.copy()
+    rates = plain_rzf(SLOT.channel[np.ix_(users, beams)].conj(), SLOT.stream_power * len(users))
+    queues[users] = np.maximum(queues[users] - rates / SLOT.units[users], 0)
+    return sum(
+        sign * (q**2 / 2 + SLOT.backlog_price * q).sum() for sign, q in ((1, SLOT.queues), (-1, queues))
+    )
+
+
+def test_each_kind_of_pair_is_valued_against_the_schedule_it_would_join():
+    whole, without_first = relief([1, 3, 5], [4, 0, 6, 2]), relief([3, 5], [0, 6, 2])
+    last = whole - relief([1, 3], [4, 0, 2])
+    expected = {
+        (1, 4): whole - without_first,
+        (0, 7): relief([1, 3, 5, 0], [4, 0, 6, 2, 7]) - whole,
+        (1, 7): relief([1, 3, 5], [7, 0, 6, 2]) - without_first,
+        (0, 4): relief([0, 3, 5], [4, 0, 6, 2]) - without_first,
+        (1, 0): relief([1, 5], [0, 6, 2]) - without_first + last,
+    }
+    values = np.empty(len(expected))
+    marginal_values(SLOT, PICKS, 3, np.array([user * 8 + beam for user, beam in expected]), values)
+    np.testing.assert_allclose(values, list(expected.values()), atol=1e-9)
+
+
+def test_a_beam_is_worth_the_difference_that_it_makes():
+    values = np.full(8, np.nan)
+    extra_beam_values(SLOT, PICKS, 3, values)
+    assert np.isnan(values[[4, 0, 6]]).all()
+    for beam in (1, 2, 3, 5, 7):
+        rest = list({4, 0, 6, 2} - {beam})
+        assert values[beam] == pytest.approx(relief([1, 3, 5], [*rest, beam]) - relief([1, 3, 5], rest))
+
+
+def test_a_teachers_schedule_is_matched_and_ordered():
+    power = np.array([[5.0, 4, 0, 0], [0, 0, 0, 0], [4, 0, 1, 0]])
+    picks = ordered_picks(Schedule(np.array([0, 2]), np.array([0, 1, 2])), power, np.array([1, 9, 2]))
+    assert [divmod(pick, 4) for pick in picks] == [(2, 0), (0, 1), (2, 2)]

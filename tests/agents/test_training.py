@@ -1,0 +1,159 @@
+import json
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+import beamgym
+from agents.training import Settings, resume, run, train
+from agents.training.checkpoint import load_checkpoint, save_checkpoint
+from agents.training.validation import validation_score
+from beamgym.cli import main
+from beamgym.seeds import VALIDATION_SEED
+
+SIZES = {"antennas": 12, "users": 8, "streams": 3}
+TINY = Settings(keywords=SIZES | {"max_episode_steps": 8}, envs=2, rounds=2, validation_episodes=1)
+FLAGS = ["--envs", "2", "--validation-episodes", "1", "--set", "antennas=2x6", "users=8", "streams=3"]
+FLAGS += ["max_episode_steps=8"]
+
+
+@pytest.fixture
+def no_pictures(monkeypatch):
+    monkeypatch.setattr(run, "plot_curve", lambda *_: None)
+
+
+def checkpoint(folder):
+    return load_checkpoint(folder / "checkpoint.safetensors")
+
+
+def tensors_in(value):
+    if isinstance(value, dict | list | tuple):
+        return [
+            t for item in (value.values() if isinstance(value, dict) else value) for t in tensors_in(item)
+        ]
+    return [value] if isinstance(value, torch.Tensor) else []
+
+
+@pytest.mark.usefixtures("no_pictures")
+@pytest.mark.parametrize(
+    ("changes", "stop_at"),
+    [
+        ({"imitation_rounds": 2}, 2),
+        ({"imitation_rounds": 2}, 3),
+        ({"imitation_rounds": 2}, 4),
+        ({"algo": "bc"}, 1),
+        ({"algo": "counterfactual", "varied": True, "envs": 4}, 2),
+        ({"algo": "sb3-ppo", "envs": 8}, 2),
+        ({"algo": "sb3-a2c"}, 2),
+    ],
+)
+def test_an_interrupted_run_ends_where_an_unbroken_one_does(tmp_path, monkeypatch, changes, stop_at):
+    settings, saves = replace(TINY, **changes), []
+    whole = checkpoint(train(settings, tmp_path / "whole", progress=False))
+
+    def interrupted_save(path, state):
+        saves.append(path)
+        if len(saves) == stop_at:
+            raise KeyboardInterrupt
+        save_checkpoint(path, state)
+
+    monkeypatch.setattr(run, "save_checkpoint", interrupted_save)
+    with pytest.raises(KeyboardInterrupt):
+        train(settings, tmp_path / "broken", progress=False)
+    resumed = checkpoint(resume(tmp_path / "broken", progress=False))
+    assert len(saves) == whole["progress"]["rounds"] + 1
+    assert resumed["progress"] == whole["progress"]
+    torch.testing.assert_close(tensors_in(resumed), tensors_in(whole), atol=0, rtol=0)
+
+
+@pytest.mark.usefixtures("no_pictures")
+def test_sac_trains_resumes_and_plays(tmp_path):
+    folder = train(replace(TINY, algo="sb3-sac", envs=8), tmp_path, progress=False)
+    state = checkpoint(folder)
+    assert state["state"]["entropy"] != 0
+    assert checkpoint(resume(folder, progress=False))["progress"] == state["progress"]
+    assert validation_score(folder, TINY) == max(row["score"] for row in state["progress"]["history"])
+
+
+@pytest.mark.usefixtures("no_pictures")
+@pytest.mark.parametrize(
+    ("algo", "knows", "share"), [("dagger", "statistical", 0.95), ("counterfactual", "feedback", 1.05)]
+)
+def test_a_short_run_learns_what_holds_on_test_drops(tmp_path, algo, knows, share):
+    settings = Settings(keywords=SIZES | {"max_episode_steps": 100}, algo=algo, rounds=3, envs=8)
+    folder = train(settings, tmp_path, progress=False)
+    agent, expert = (beamgym.evaluate(p, episodes=4, optimum=False, **SIZES) for p in (folder, "igs"))
+    assert agent.knows == knows and agent.geomean_rate > share * expert.geomean_rate
+
+
+def test_the_validation_score_is_the_benchmarks_metric():
+    for keywords, metric in (
+        ({}, "geomean_rate"),
+        ({"utility": "sum"}, "sum_rate"),
+        ({"traffic": "bernoulli"}, "delay"),
+    ):
+        result = beamgym.evaluate("igs", episodes=2, seed=VALIDATION_SEED, optimum=False, **SIZES, **keywords)
+        settings = Settings(keywords=SIZES | keywords, validation_episodes=2)
+        assert validation_score("igs", settings) == pytest.approx(
+            result[metric], rel=0.05 if metric == "delay" else 1e-5
+        )
+
+
+def test_varied_rounds_hold_the_asked_number_of_drops():
+    for seed in range(6):
+        envs = replace(TINY, algo="dagger", varied=True, envs=14).round_envs(np.random.default_rng(seed))
+        assert sum(env.num_envs for env in envs) == 14
+        assert {env.max_episode_steps for env in envs} == {8}
+
+
+def test_the_command_leaves_a_whole_run_and_never_overwrites_it(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    command = ["train", "--algo", "bc", "--rounds", "2", "--episodes", "1", *FLAGS]
+    assert main(command) == 0 and "agent" in capsys.readouterr().out
+    folder = tmp_path / "runs" / "bc-1"
+    results = json.loads((folder / "benchmark.json").read_text())["results"]
+    assert {"igs", "agent"} <= {result["policy"] for result in results}
+    assert (folder / "learning-curve.png").read_bytes().startswith(b"\x89PNG")
+    logged = EventAccumulator(str(folder / "tensorboard")).Reload().Scalars("validation/agent")
+    assert [event.step for event in logged] == [0, 16, 32]
+
+    agent = (folder / "agent.safetensors").read_bytes()
+    assert main([*command, "--out", str(folder)]) == 2 and "--resume" in capsys.readouterr().err
+    assert main([*command, "--resume", "--seed", "1"]) == 2 and "seed=0, not 1" in capsys.readouterr().err
+    assert main([*command, "--resume", "--episodes", "0"]) == 0
+    assert main([*command, "--init", str(folder), "--episodes", "0"]) == 0
+    assert (tmp_path / "runs" / "bc-2").is_dir() and (folder / "agent.safetensors").read_bytes() == agent
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        (["--algo", "dager"], "Did you mean 'dagger'"),
+        (["--expert", "igz"], "Did you mean 'igs'"),
+        (["--expert", "exhaustive"], "schedules"),
+        (["--env", "BeamSched-v9"], "Unknown environment"),
+        (["--set", "snr=3"], "snr_db"),
+        (["--set", "max_episode_steps=-1"], "episodes end"),
+        (["--rounds", "0"], "at least 1"),
+        (["--learning-rate", "nan"], "finite"),
+        (["--algo", "ppo", "--varied"], "one env"),
+        (["--init", "nothing.safetensors"], "no agent file"),
+        (["--resume"], "no run"),
+        (["--resume", "."], "not a run"),
+    ],
+)
+def test_a_mistake_is_reported_before_a_folder_is_made(tmp_path, monkeypatch, capsys, flags, message):
+    monkeypatch.chdir(tmp_path)
+    assert main(["train", *flags]) == 2
+    assert message in capsys.readouterr().err and not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(
+    ("text", "message"), [('{"version": 2}', "Upgrade"), ('{"vers', "damaged"), ("[]", "damaged")]
+)
+def test_settings_that_cannot_be_read_are_reported(tmp_path, text, message):
+    (tmp_path / "settings.json").write_text(text)
+    with pytest.raises(beamgym.InputError, match=message):
+        resume(tmp_path)
