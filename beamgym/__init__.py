@@ -15,6 +15,7 @@ _HOMES = {
     "InputError": "beamgym.errors",
     "Schedule": "beamgym.schedule",
     "View": "beamgym.policies.view",
+    "compare": "beamgym.evaluation",
     "evaluate": "beamgym.evaluation",
     "load_channels": "beamgym.channels.files",
     "make_policy": "beamgym.policies.registry",

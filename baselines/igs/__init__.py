@@ -1,11 +1,11 @@
-"""Incremental greedy scheduling (IGS): Algorithm 2 of the paper, and two better-informed variants."""
+"""Incremental greedy scheduling (IGS): Algorithm 2 of the paper, and better-informed variants."""
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from baselines.igs.greedy import greedy_schedule
 from baselines.problem import Problem, checked_problem, problem_of
-from beamgym.errors import one_of, real_number
+from beamgym.errors import real_number
 from beamgym.policies.view import View, read_only
 from beamgym.schedule import Schedule
 
@@ -57,38 +57,37 @@ class IGSInstant:
 
 
 class IGSFeedback:
-    """IGS with each weight multiplied by (the user's rate in this block) / (the rate expected of it).
-
-    ``expected="statistical"`` expects ``log2(1 + (P / Ns) tr R_n)``, the rate without interference.
-    ``expected="learned"`` expects the mean of the feedback that the user has given in this episode, so it must
-    be asked at every step.
-    """
+    """IGS with each weight multiplied by (the user's rate in this block) / (the rate expected of it)."""
 
     knows = "feedback"
     threaded = True
 
-    def __init__(self, expected: str = "statistical") -> None:
-        self._learns = one_of("expected", expected, ("statistical", "learned")) == "learned"
+    def schedule(self, view: View) -> Schedule:
+        problem, expected = problem_of(view), self.expected_rates(view)
+        known = view.rate_known & (expected > 0)
+        surprise = np.divide(view.last_rate, expected, out=np.ones_like(expected), where=known)
+        return _solve(problem._replace(weights=problem.weights * surprise))
+
+    def expected_rates(self, view: View) -> np.ndarray:
+        """``log2(1 + (P / Ns) tr R_n)``, the rate without interference."""
+        return np.log2(1 + view.power / view.config.streams * view.beam_gain.sum(axis=1))
+
+
+class IGSLearnedFeedback(IGSFeedback):
+    """``IGSFeedback`` that expects what each user has fed back so far. It must be asked at every step."""
+
+    def __init__(self) -> None:
         self._seed = self._step = -1
         self._sums = self._counts = np.zeros(0)
 
-    def schedule(self, view: View) -> Schedule:
-        problem, seen, known = problem_of(view), view.last_rate, view.rate_known
-        stream_power = problem.power / problem.streams
-        if self._learns:
-            expected = self._learned(view, np.log2(1 + stream_power * view.beam_gain.max(axis=1)))
-        else:
-            expected = np.log2(1 + stream_power * view.beam_gain.sum(axis=1))
-        surprise = np.divide(seen, expected, out=np.ones_like(seen), where=known & (expected > 0))
-        return _solve(problem._replace(weights=problem.weights * surprise))
-
-    def _learned(self, view: View, peak_rate: np.ndarray) -> np.ndarray:
-        """Each user's mean feedback, drawn towards its peak rate scaled as the others' rates are."""
+    def expected_rates(self, view: View) -> np.ndarray:
+        """Each user's mean feedback, drawn towards its rate on its best beam, scaled as the others' are."""
         seen, known = view.last_rate, view.rate_known
         if view.seed != self._seed or view.step < self._step:
             self._seed, self._step = view.seed, -1
             self._sums, self._counts = np.zeros((2, len(seen)))
         if view.step > self._step:
             self._step, self._sums, self._counts = view.step, self._sums + seen, self._counts + known
-        prior = peak_rate * (seen.sum() / peak_rate[known].sum() if seen.any() else 1.0)
+        peak = np.log2(1 + view.power / view.config.streams * view.beam_gain.max(axis=1))
+        prior = peak * (seen.sum() / peak[known].sum() if peak[known].any() else 1.0)
         return (self._sums + PRIOR_SLOTS * prior) / (self._counts + PRIOR_SLOTS)

@@ -14,6 +14,7 @@ from beamgym.atomic import atomic_path
 _POLICIES = {
     "igs": ("#0072B2", "o", "-"),
     "igs-feedback": ("#56B4E9", "D", "-"),
+    "igs-feedback-learned": ("#88CCEE", "D", "--"),
     "igs-instant": ("#332288", "d", ":"),
     "bcu": ("#E69F00", "s", "-"),
     "bcu-paper": ("#DDCC77", "s", "--"),

@@ -23,6 +23,7 @@ SHIPPED: dict[str, str] = {
     "ia-bs": "baselines.iabs:IABS",
     "igs": "baselines.igs:IGS",
     "igs-feedback": "baselines.igs:IGSFeedback",
+    "igs-feedback-learned": "baselines.igs:IGSLearnedFeedback",
     "igs-instant": "baselines.igs:IGSInstant",
     "bcu": "baselines.bcu:BCU",
     "bcu-paper": "baselines.bcu:BCUPaper",

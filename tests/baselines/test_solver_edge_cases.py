@@ -1,4 +1,4 @@
-"""What BCU, IA-BS and BDMA all promise, whatever the problem."""
+"""What the solvers all promise, whatever the problem."""
 
 import gymnasium as gym
 import numpy as np
@@ -7,11 +7,13 @@ import pytest
 import beamgym
 from baselines.bcu import bcu, bcu_paper
 from baselines.bdma import bdma
+from baselines.heuristics import greedy_pair, max_weight
 from baselines.iabs import iabs
+from baselines.igs import igs
 from beamgym.errors import InputError
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
-each_solver = pytest.mark.parametrize("solver", [bcu, bcu_paper, iabs, bdma])
+each_solver = pytest.mark.parametrize("solver", [bcu, bcu_paper, iabs, bdma, igs, greedy_pair, max_weight])
 
 
 def awkward_problem(rng):

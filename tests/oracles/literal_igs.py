@@ -3,14 +3,26 @@
 import numpy as np
 
 
+def resolvent(covariances, shares):
+    """``(I + Σ_j shares_j R_j)⁻¹`` for covariances (J, S, S)."""
+    count, size, _ = covariances.shape
+    return np.linalg.inv(
+        np.eye(size) + (shares @ covariances.reshape(count, size * size)).reshape(size, size)
+    )
+
+
+def traces(covariances, inverse):
+    """``tr(R_j T)`` for each j."""
+    return (covariances.reshape(len(covariances), inverse.size) @ inverse.T.ravel()).real
+
+
 def fixed_point(covariances, power, tolerance=1e-7):
     """T and e for users with these covariances (J, S, S), at equal power."""
     estimates = np.ones(len(covariances))
-    identity = np.eye(covariances.shape[-1])
     while True:
-        inverse = np.linalg.inv(identity + np.einsum("j,jab->ab", power / (1 + estimates), covariances))
-        updated = power * np.einsum("jab,ba->j", covariances, inverse).real
-        if np.all(np.abs(updated - estimates) <= tolerance * (1 + updated)):
+        inverse = resolvent(covariances, power / (1 + estimates))
+        updated = power * traces(covariances, inverse)
+        if (np.abs(updated - estimates) <= tolerance * (1 + updated)).all():
             return inverse, updated
         estimates = updated
 
@@ -29,14 +41,12 @@ def literal_igs(factors, weights, streams, power, bordered=False):
         scores = np.full(factors.shape[:2], -np.inf)
         for beam in set(range(factors.shape[1])) - set(beams):
             chosen = np.array([*beams, beam])
-            blocks = covariances[:, chosen[:, None], chosen]
+            blocks = np.ascontiguousarray(covariances[:, chosen[:, None], chosen])
             if bordered:
-                load = np.einsum("j,jab->ab", stream_power / (1 + estimates), blocks[users])
-                inverse = np.linalg.inv(np.eye(len(chosen)) + load)
+                inverse = resolvent(blocks[users], stream_power / (1 + estimates))
             else:
                 inverse = fixed_point(blocks[users], stream_power)[0]
-            traces = np.einsum("nab,ba->n", blocks, inverse).real
-            scores[:, beam] = weights * np.log2(1 + stream_power * traces)
+            scores[:, beam] = weights * np.log2(1 + stream_power * traces(blocks, inverse))
         scores[users] = -np.inf
         user, beam = np.unravel_index(scores.argmax(), scores.shape)
         users.append(int(user))
