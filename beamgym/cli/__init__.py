@@ -1,9 +1,12 @@
 """The command line. Each command is a module here with ``add_arguments(parser)`` and ``run(arguments)``."""
 
 import argparse
+import os
 import sys
+import warnings
 from collections.abc import Sequence
 from importlib import import_module
+from typing import Any
 
 from beamgym import __version__
 from beamgym.errors import InputError, unknown_name
@@ -30,6 +33,18 @@ def _parser(chosen: str | None) -> argparse.ArgumentParser:
     return parser
 
 
+def _plain_warnings() -> Any:
+    """A ``showwarning`` that prints each message once, without the line of code that raised it."""
+    shown = set()
+
+    def show(message: Any, *_: Any, **__: Any) -> None:
+        if str(message) not in shown:
+            shown.add(str(message))
+            print(f"beamgym: warning: {message}", file=sys.stderr)
+
+    return show
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command and return its exit status: 2 for a user's mistake, 130 after Ctrl-C."""
     words = list(sys.argv[1:] if argv is None else argv)
@@ -38,7 +53,14 @@ def main(argv: Sequence[str] | None = None) -> int:
         if chosen is not None and chosen not in COMMANDS:
             raise unknown_name("command", chosen, COMMANDS)
         arguments = _parser(chosen).parse_args(words)
-        return import_module(f"beamgym.cli.{arguments.command}").run(arguments) or 0
+        with warnings.catch_warnings():
+            warnings.showwarning = _plain_warnings()
+            status = import_module(f"beamgym.cli.{arguments.command}").run(arguments) or 0
+        sys.stdout.flush()
+        return status
+    except BrokenPipeError:  # The reader has seen enough, as ``head`` does.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
     except (InputError, OSError) as error:
         print(f"beamgym: error: {error}", file=sys.stderr)
         return 2

@@ -9,8 +9,9 @@ from beamgym.channels.options import HELP, READ_OPTIONS
 from beamgym.channels.recorded import RecordedChannel
 from beamgym.channels.summary import Summary
 from beamgym.channels.traced import TracedChannel
-from beamgym.cli.options import parse_settings, parse_value
+from beamgym.cli.options import add_set_option, parse_settings, parse_value
 from beamgym.errors import InputError
+from beamgym.reports.tables import printable
 
 PICTURE_SUFFIXES = (".png", ".pdf", ".svg")
 
@@ -23,14 +24,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     for name in READ_OPTIONS:
         kind = parse_value if name in _NUMERIC else str
         parser.add_argument(f"--{name.replace('_', '-')}", type=kind, help=HELP[name])
-    parser.add_argument(
-        "--set",
-        action="extend",
-        nargs="+",
-        default=[],
-        metavar="KEY=VALUE",
-        help="keywords of gym.make, such as antennas=8x8, coverage_db=30 or any of the flags above",
-    )
+    add_set_option(parser, "antennas=8x8, coverage_db=30 or any of the flags above")
     picture = parser.add_mutually_exclusive_group()
     picture.add_argument("--out", type=Path, help="where to save the picture (default: NAME.beams.png)")
     picture.add_argument("--no-picture", action="store_true", help="print the text only")
@@ -51,7 +45,7 @@ def run(arguments: argparse.Namespace) -> None:
     assert isinstance(model, TracedChannel | RecordedChannel)
     summary = Summary(model)
     for label, text in [*summary.lines(), *(("warning", str(caution.message)) for caution in cautions)]:
-        print(f"{label:<10}{_printable(text)}")
+        print(f"{label:<10}{printable(text)}")
     if not arguments.no_picture:
         from beamgym.plots.channels import channels_figure
         from beamgym.plots.style import save_figure
@@ -59,8 +53,3 @@ def run(arguments: argparse.Namespace) -> None:
         out = arguments.out or Path(f"{Path(model.population.channels.source).stem}.beams.png")
         save_figure(channels_figure(summary), out)
         print(f"{'picture':<10}{out}")
-
-
-def _printable(text: str) -> str:
-    """Names come from the file, and must not steer the terminal."""
-    return "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in text)

@@ -13,14 +13,13 @@ _WORDS = {"true": True, "false": False, "none": None, "null": None}
 def add_env_options(parser: argparse.ArgumentParser) -> None:
     """Add ``--env`` and ``--set``. ``parse_settings(arguments.set)`` gives the keywords."""
     parser.add_argument("--env", default="BeamSched-v0", help="environment id (default: BeamSched-v0)")
-    parser.add_argument(
-        "--set",
-        action="extend",
-        nargs="+",
-        default=[],
-        metavar="KEY=VALUE",
-        help="keywords of gym.make, such as snr_db=20 or antennas=4x16",
-    )
+    add_set_option(parser, "snr_db=20 or antennas=4x16")
+
+
+def add_set_option(parser: argparse.ArgumentParser, examples: str) -> None:
+    """Add ``--set`` alone."""
+    summary = f"keywords of gym.make, such as {examples}"
+    parser.add_argument("--set", action="extend", nargs="+", default=[], metavar="KEY=VALUE", help=summary)
 
 
 def parse_value(text: str) -> Any:
