@@ -1,0 +1,54 @@
+"""How the shipped agent compares with IGS and the feedback heuristics, in and out of what it was trained on.
+
+    python benchmarks/agent_quality.py [--drops 50] [--jobs 2] [--channels FILE]
+
+A cell is the ratio of the agent's headline metric to that policy's, with a paired 95% interval over test drops.
+"""
+
+import argparse
+
+import numpy as np
+
+from beamgym.evaluation import Scenario, compare_scenarios
+from beamgym.evaluation.intervals import paired
+
+RIVALS = ("igs", "igs-feedback", "igs-feedback-learned", "igs-instant")
+
+CASES = {
+    "default": ("BeamSched-v0", {}),
+    "default, 1,000 steps": ("BeamSched-v0", {"max_episode_steps": 1000}),
+    "small, 1,000 steps": ("BeamSched-Small-v0", {"max_episode_steps": 1000}),
+    "traffic (delay: less is better)": ("BeamSched-Traffic-v0", {}),
+    "Munich": ("BeamSched-Munich-v0", {}),
+    "large": ("BeamSched-Large-v0", {}),
+    "20 dB": ("BeamSched-v0", {"snr_db": 20}),
+    "40 dB": ("BeamSched-v0", {"snr_db": 40}),
+    "48/30/12, 27 dB": ("BeamSched-v0", {"antennas": 48, "users": 30, "streams": 12, "snr_db": 27}),
+    "96/60/28, 33 dB": ("BeamSched-v0", {"antennas": 96, "users": 60, "streams": 28, "snr_db": 33}),
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("--drops", type=int, default=50)
+    parser.add_argument("--jobs", type=int, default=2)
+    parser.add_argument("--channels", metavar="FILE", help="measure on these channels instead")
+    arguments = parser.parse_args()
+    cases = (
+        {"your channels": ("BeamSched-v0", {"channels": arguments.channels})} if arguments.channels else CASES
+    )
+    print(f"| scenario | {' | '.join(f'÷ `{name}`' for name in RIVALS)} |\n|{'---|' * (len(RIVALS) + 1)}")
+    for title, (env_id, keywords) in cases.items():
+        scenario = Scenario(env_id, keywords, arguments.drops)
+        comparison = compare_scenarios(
+            ["pretrained", *RIVALS], [scenario], optimum=False, jobs=arguments.jobs
+        )
+        metric = comparison.standings[0].headline
+        ours, *theirs = (np.array(comparison[name].per_episode[metric]) for name in ("pretrained", *RIVALS))
+        ratios = [paired(ours, each) for each in theirs]
+        cells = ["{:.3f} [{:.3f}, {:.3f}]".format(each["ratio"], *each["ratio_interval"]) for each in ratios]
+        print(f"| {title} | {' | '.join(cells)} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()

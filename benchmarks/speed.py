@@ -1,0 +1,117 @@
+"""The env and the solvers against plain NumPy, at 64/40/20 with new fading in every step."""
+
+import importlib.util
+import time
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+import beamgym
+from beamgym.compute.threads import thread_count
+from benchmarks.plain_step import PlainDownlink, plain_rates
+from benchmarks.timing import Table, duration, median_seconds
+from tests.oracles.literal_igs import literal_igs
+
+ENVS = 256
+EPISODE = 200
+
+
+def fresh_env(env_id: str = "BeamSched-v0", seed: int = 0, **keywords: Any) -> Any:
+    """An unwrapped env, reset."""
+    env = gym.make(env_id, coherence_steps=1, **keywords).unwrapped
+    env.reset(seed=seed)
+    return env
+
+
+def play(step: Callable[[np.ndarray], object], actions: np.ndarray) -> None:
+    """Step through the actions, keeping nothing."""
+    for action in actions:
+        step(action)
+
+
+def decision_seconds(policy: str, env: Any, seed: int, steps: int = EPISODE) -> float:
+    """The mean time of ``predict`` along an episode, compilation left out."""
+    player, total = beamgym.make_policy(policy, env), 0.0
+    for _ in range(2):
+        player.predict(env.reset(seed=seed)[0])
+    observation, _ = env.reset(seed=seed)
+    for _ in range(steps):
+        start = time.perf_counter()
+        action, _ = player.predict(observation)
+        total += time.perf_counter() - start
+        observation = env.step(action)[0]
+    return total / steps
+
+
+def steps() -> Table:
+    """The vector env plays whole episodes, so its time includes drawing the drops."""
+    env, vector = fresh_env(), gym.make_vec("BeamSched-v0", ENVS, coherence_steps=1)
+    vector.reset(seed=0)
+    actions = (
+        np.random.default_rng(0).uniform(-1, 1, (EPISODE + 1, *vector.action_space.shape)).astype(np.float32)
+    )
+    singles = actions.reshape(-1, actions.shape[-1])[:4000]
+    plain = PlainDownlink(env.factors, env.config.streams, env.total_power)
+    runs = {
+        "plain NumPy step": (partial(play, plain.step, singles), len(singles)),
+        "one env's `step`": (partial(play, env.step, singles), len(singles)),
+        f"{ENVS} envs, per env step": (partial(play, vector.step, actions), ENVS * EPISODE),
+    }
+    totals = median_seconds({name: run for name, (run, _) in runs.items()})
+    each = {name: totals[name] / count for name, (_, count) in runs.items()}
+    rows = [
+        [name, duration(taken), f"{each['plain NumPy step'] / taken:.1f}×"] for name, taken in each.items()
+    ]
+    return [["step", "time", "against plain NumPy"], *rows]
+
+
+def solvers() -> Table:
+    """Means over four drops. The literal algorithm decides once on each, at the end of an episode of IGS."""
+    env, large = fresh_env(), fresh_env("BeamSched-Large-v0")
+    policies = ("bcu", "pretrained", "igs")
+    times: dict[str, list[float]] = {name: [] for name in ("literal Algorithm 2", *policies)}
+    for seed in range(4):
+        for policy in policies:
+            times[policy].append(decision_seconds(policy, env, seed))
+        start = time.perf_counter()
+        literal_igs(env.factors, env.weights, env.config.streams, env.total_power)
+        times["literal Algorithm 2"].append(time.perf_counter() - start)
+    literal = np.mean(times["literal Algorithm 2"])
+    rows = [
+        [name, duration(np.mean(each)), f"{literal / np.mean(each):,.0f}×"] for name, each in times.items()
+    ]
+    at_large = np.mean([decision_seconds("igs", large, seed) for seed in range(4)])
+    return [["decision", "time", "against the literal"], *rows, ["igs at 256/100/40", duration(at_large), ""]]
+
+
+def precoders() -> Table:
+    """Rates of the same 20 × 20 matrices, in double precision."""
+    env = fresh_env()
+    policy, matrices = beamgym.make_policy("igs", env), []
+    observation, _ = env.reset(seed=0)
+    for _ in range(1024):
+        channel = env.channel
+        observation, *_, info = env.step(policy.predict(observation)[0])
+        matrices.append(channel[np.ix_(info["users"], info["beams"])].conj())
+    stack, power = np.array(matrices), env.total_power
+    contenders = {
+        "batched NumPy": partial(plain_rates, stack, power),
+        "`rzf_rates`": partial(beamgym.rzf_rates, stack, power),
+    }
+    if importlib.util.find_spec("sionna"):
+        import torch
+        from sionna.phy.mimo import rzf_precoding_matrix
+
+        torch.set_num_threads(thread_count())
+        alpha = env.config.streams / power
+        contenders["Sionna, the precoder alone"] = partial(
+            rzf_precoding_matrix, torch.from_numpy(stack), alpha, precision="double"
+        )
+    times = median_seconds(contenders)
+    rows = [
+        [name, duration(t / len(stack)), f"{times['batched NumPy'] / t:.1f}×"] for name, t in times.items()
+    ]
+    return [["RZF", "per matrix", "against NumPy"], *rows]
