@@ -69,7 +69,8 @@ def require_listable(users: int, antennas: int, streams: int, beams: int) -> Non
 
 def rate_table(link: Link, samples: int, seed: int) -> Table:
     """The table of one drop. The latest few are kept, so ``exhaustive`` and ``optimum`` list a drop once."""
-    require_listable(*link.factors.shape[:2], link.streams, link.beams)
+    users, antennas, _ = link.factors.shape
+    require_listable(users, antennas, link.streams, link.beams)
     key = (link.factors.tobytes(), link.factors.shape, link[1:])
     return _remembered_table(*key, checked_samples(samples), whole_number("seed", seed, 0))
 

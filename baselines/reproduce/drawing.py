@@ -54,7 +54,7 @@ def _fit_axes(axes: Axes, points: Sequence[Point]) -> None:
 def _draw_series(axes: Axes, points: Sequence[Point], style: Mapping[str, Any]) -> Any:
     x, mean, low, high = np.array([(point.x, point.mean, point.low, point.high) for point in points]).T
     finite = np.isfinite(mean)
-    marks = {"markersize": 5, "markevery": -(-len(x) // _MOST_MARKERS)}
+    marks: dict[str, Any] = {"markersize": 5, "markevery": -(-len(x) // _MOST_MARKERS)}
     (line,) = axes.plot(x, np.where(finite, mean, np.nan), linewidth=1.4, **marks, **style)
     axes.fill_between(x, low, high, where=finite.tolist(), color=style["color"], alpha=0.13, linewidth=0)
     if not finite.all():

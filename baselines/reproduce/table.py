@@ -40,11 +40,11 @@ def points_of(experiment: Experiment, readings: Iterable[Reading], values: Mappi
                 for x, drops in series[panel.ratio_of[0], name].items():
                     series[key, name][x] = np.divide(drops, reference[x]).tolist()
     points = []
-    for (panel, name), by_x in series.items():
+    for (key, name), by_x in series.items():
         for x, drops in by_x.items():
             mean, interval = mean_with_interval(np.array(drops))
             low, high = interval or (np.nan, np.nan)
-            points.append(Point(panel, name, x, np.nan if mean is None else mean, low, high, np.array(drops)))
+            points.append(Point(key, name, x, np.nan if mean is None else mean, low, high, np.array(drops)))
     return points
 
 

@@ -13,6 +13,12 @@ STAYS = -1
 
 
 @lean_kernel
+def _nobody() -> int:
+    """``STAYS`` as a plain integer. For a constant argument, Numba would compile the callee once more."""
+    return int(np.int64(STAYS))
+
+
+@lean_kernel
 def _change(
     lanes: Lanes, out: np.ndarray, inverse: np.ndarray, user_slot: int, beam_slot: int, corner: float
 ) -> None:
@@ -24,7 +30,7 @@ def _change(
         put(lanes.vector, lanes.streams, lane, corner)
         if user_slot != STAYS:
             put(lanes.vector, user_slot, lane, 1.0)
-    update(lanes, out, inverse, lanes.streams, np.int64(STAYS))
+    update(lanes, out, inverse, lanes.streams, _nobody())
 
 
 @lean_kernel
@@ -48,7 +54,7 @@ def move_values(
     moves: np.ndarray,
 ) -> np.ndarray:
     """Each move's weighted rate on one stack of gains. Neighbours that free the same slots share work."""
-    n, alpha, none = link.streams, link.streams / link.power, np.int64(STAYS)
+    n, alpha, none = link.streams, link.streams / link.power, _nobody()
     lanes, rates, values = new_lanes(n, link.beams), np.zeros(n), np.zeros(len(moves))
     whole, freed, trial = planar(n * n, LANES), planar(n * n, LANES), planar(n * n, LANES)
     largest = invert(lanes, whole, link.factors, gains, users, beams, alpha)
