@@ -1,6 +1,7 @@
 """The observation and action spaces, and the function from state to observation."""
 
 import math
+from typing import Any
 
 import numpy as np
 from gymnasium import spaces
@@ -22,7 +23,7 @@ def action_space(config: Config) -> spaces.Box:
     return spaces.Box(-1.0, 1.0, (config.receivers + config.num_antennas,), np.float32)
 
 
-def observation_space(config: Config, rank: int) -> spaces.Dict:
+def observation_space(config: Config, rank: int) -> spaces.Space[Any]:
     """The boxes that ``config.csi`` asks for. Complex arrays end in an axis (real, imaginary)."""
     users, antennas = config.receivers, config.num_antennas
     boxes: dict[str, spaces.Space] = {

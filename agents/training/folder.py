@@ -19,6 +19,11 @@ SETTINGS_VERSION = 1
 
 def new_folder(settings: Settings, folder: str | os.PathLike[str] | None) -> Path:
     """Claim ``folder``, which must be new or empty, or else the first free ``runs/<algo>-<number>``."""
+    # Defaults are spelled out, so that a run resumes alike under a release that has other ones.
+    *imitation, last = (rounds for _, rounds in settings.plan)
+    settings = dataclasses.replace(
+        settings, rounds=last, imitation_rounds=imitation[0] if imitation else None
+    )
     record = {"version": SETTINGS_VERSION, "beamgym": __version__, "settings": dataclasses.asdict(settings)}
     try:
         text = json.dumps(record, indent=2, default=os.fspath)

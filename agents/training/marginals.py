@@ -1,11 +1,13 @@
 """What each (user, beam) pair adds to a schedule, on the fading that the schedule really met."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from beamgym.compute.jit import kernel
 from beamgym.precoding import Workspace, gather, precoded_rates, workspace
+
+NONE: Any = np.int64(-1)  # A plain −1 would make Numba compile a copy of each kernel for that constant.
 
 
 class Slot(NamedTuple):
@@ -65,19 +67,19 @@ def marginal_values(
     A pair that shares its user or its beam with a pick takes that pick's place, and is measured against the
     schedule without it. A pair that displaces two picks frees a stream, which is worth what the last pick was.
     """
-    antennas, none = slot.channel.shape[1], np.int64(-1)
+    antennas = slot.channel.shape[1]
     work = workspace(streams + 1, len(picks) + 1)
-    whole = _relief(slot, work, picks, streams, (none, none), none)
+    whole = _relief(slot, work, picks, streams, (NONE, NONE), NONE)
     without = np.empty(len(picks))
     for turn in range(len(picks)):
-        without[turn] = _relief(slot, work, picks, streams, (turn, none), none)
+        without[turn] = _relief(slot, work, picks, streams, (turn, NONE), NONE)
     for index in range(len(pairs)):
-        pair, first, second = pairs[index], none, none
+        pair, first, second = pairs[index], NONE, NONE
         for turn in range(len(picks)):
             if (turn < streams and picks[turn] // antennas == pair // antennas) or (
                 picks[turn] - pair
             ) % antennas == 0:
-                first, second = (turn, none) if first < 0 else (first, turn)
+                first, second = (turn, NONE) if first < 0 else (first, turn)
         if first >= 0 and picks[first] == pair:
             values[index] = whole - without[first]
         else:
@@ -92,16 +94,16 @@ def extra_beam_values(slot: Slot, picks: np.ndarray, streams: int, values: np.nd
 
     The beams that came with a user are left as they are.
     """
-    antennas, none = slot.channel.shape[1], np.int64(-1)
+    antennas = slot.channel.shape[1]
     work = workspace(streams + 1, len(picks) + 1)
-    whole = _relief(slot, work, picks, streams, (none, none), none)
+    whole = _relief(slot, work, picks, streams, (NONE, NONE), NONE)
     for beam in range(antennas):
-        holder = none
+        holder = NONE
         for turn in range(len(picks)):
             if picks[turn] % antennas == beam:
                 holder = turn
         if holder >= streams:
-            values[beam] = whole - _relief(slot, work, picks, streams, (holder, none), none)
+            values[beam] = whole - _relief(slot, work, picks, streams, (holder, NONE), NONE)
         elif holder < 0:
             pair = picks[0] - picks[0] % antennas + beam
-            values[beam] = _relief(slot, work, picks, streams, (none, none), pair) - whole
+            values[beam] = _relief(slot, work, picks, streams, (NONE, NONE), pair) - whole

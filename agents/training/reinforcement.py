@@ -1,5 +1,6 @@
 """Rounds of Stable-Baselines3's own algorithms: PPO on the pair network, or a stock agent."""
 
+import sys
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from beamgym.sb3 import SB3VecEnv
 from beamgym.wrappers.ordered import VectorOrderedPicks
 
 # The drift in the reward already prices the future, so a short horizon loses little and spares much noise.
-PAIR_PPO = {"gamma": 0.5, "gae_lambda": 0.5, "n_epochs": 2, "batch_size": 100, "learning_rate": 3e-4}
+PAIR_PPO = {"gamma": 0.5, "gae_lambda": 0.5, "n_epochs": 2, "batch_size": 32, "learning_rate": 3e-4}
 SAC_BUFFER = 20_000  # SB3's default of a million observations would take 22 GB.
 
 
@@ -36,7 +37,8 @@ class ReinforcementStage:
         algorithm.action_space.seed(seed)
         algorithm.env.seed(training_seed(rng))
         algorithm.set_env(algorithm.env, force_reset=True)
-        algorithm.learn(self._steps, reset_num_timesteps=False, log_interval=None)
+        # SB3 clears its figures whenever it prints them, so it is kept from printing.
+        algorithm.learn(self._steps, reset_num_timesteps=False, log_interval=sys.maxsize)
         logged = algorithm.logger.name_to_value.items()
         figures = {
             key.removeprefix("train/"): float(value) for key, value in logged if key.startswith("train/")

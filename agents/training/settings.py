@@ -15,14 +15,13 @@ STOCK_ALGORITHMS = ("sb3-ppo", "sb3-a2c", "sb3-sac")
 
 # The stages of each algorithm, and each stage's default number of rounds.
 ALGORITHMS = {
-    "imitation-ppo": ("dagger", "ppo"),
-    "bc": ("bc",),
-    "dagger": ("dagger",),
-    "ppo": ("ppo",),
-    "counterfactual": ("counterfactual",),
-    **{name: (name,) for name in STOCK_ALGORITHMS},
+    "imitation-ppo": {"dagger": 3, "ppo": 4},
+    "bc": {"bc": 6},
+    "dagger": {"dagger": 6},
+    "ppo": {"ppo": 20},
+    "counterfactual": {"counterfactual": 20},
+    **{name: {name: 20} for name in STOCK_ALGORITHMS},
 }
-DEFAULT_ROUNDS = {"bc": 6, "dagger": 6, "ppo": 6, "counterfactual": 20, **dict.fromkeys(STOCK_ALGORITHMS, 20)}
 
 
 @dataclass(frozen=True)
@@ -36,7 +35,7 @@ class Settings:
     expert: str = "igs"
     """The policy that is imitated, and drawn on the learning curve."""
     rounds: int | None = None
-    """Of the last stage. By default, ``DEFAULT_ROUNDS``."""
+    """Of the last stage. The default is in ``ALGORITHMS``."""
     imitation_rounds: int | None = None
     """Of the imitation that comes before PPO."""
     envs: int = 16
@@ -72,7 +71,7 @@ class Settings:
         """Each stage's name and number of rounds."""
         stages = ALGORITHMS[self.algo]
         given = (self.imitation_rounds, self.rounds)[-len(stages) :]
-        return [(stage, rounds or DEFAULT_ROUNDS[stage]) for stage, rounds in zip(stages, given, strict=True)]
+        return [(stage, rounds or stages[stage]) for stage, rounds in zip(stages, given, strict=True)]
 
     def vector_env(self, count: int, **keywords: Any) -> BeamSchedVectorEnv:
         """The run's env, with some keywords replaced."""

@@ -1,0 +1,72 @@
+"""Files that earlier releases wrote, and the shipped weights. Never regenerate anything under ``stored``."""
+
+import json
+import shutil
+from pathlib import Path
+
+import gymnasium as gym
+import numpy as np
+import pytest
+
+import beamgym
+from agents.loading import WEIGHTS, load_network
+from agents.scene import describe
+from agents.tensor_files import VERSIONS
+from agents.training import resume
+from agents.training.checkpoint import load_checkpoint
+
+STORED = Path(__file__).with_name("stored")
+each_format = pytest.mark.parametrize("version", range(1, max(VERSIONS.values()) + 1))
+
+
+@each_format
+def test_a_stored_agent_still_makes_the_same_decisions(version):
+    folder = STORED / f"format-{version}"
+    recorded = json.loads((folder / "decisions.json").read_text())
+    scene = describe({key: np.float32(value) for key, value in recorded["observation"].items()}, 3, 4)
+    network = load_network(folder)
+    picks = network.pick(scene, 3, 4)
+    assert picks.tolist() == recorded["picks"]
+    logs = network.log_probability(scene, 3, picks)[0].tolist()
+    assert logs == pytest.approx(recorded["log_probabilities"], abs=1e-3)
+
+
+@each_format
+def test_a_stored_run_still_resumes(version, tmp_path):
+    folder = shutil.copytree(STORED / f"format-{version}", tmp_path / "run")
+    before = load_checkpoint(folder / "checkpoint.safetensors")["progress"]
+    after = load_checkpoint(resume(folder, progress=False) / "checkpoint.safetensors")["progress"]
+    assert (before["rounds"], after["rounds"]) == (1, 3) and after["history"][:2] == before["history"]
+
+
+def test_the_shipped_weights_are_small():
+    sizes = [path.stat().st_size for path in WEIGHTS.glob("*.safetensors")]
+    assert len(sizes) == 2 and max(sizes) < 2e6
+
+
+@pytest.mark.parametrize("env_id", ["BeamSched-v0", "BeamSched-Munich-v0"])
+def test_pretrained_beats_igs_and_the_feedback_heuristic(env_id):
+    results = beamgym.compare(["igs", "igs-feedback", "pretrained"], env_id, episodes=3)
+    igs, feedback, agent = (result.geomean_rate for result in results)
+    assert agent > 1.2 * igs and agent > 1.02 * feedback
+
+
+def test_pretrained_cuts_the_delay():
+    results = beamgym.compare(["igs", "igs-feedback", "pretrained"], "BeamSched-Traffic-v0", episodes=3)
+    igs, feedback, agent = (result.delay for result in results)
+    assert agent < 0.75 * igs and agent < feedback
+
+
+def test_pretrained_reads_nothing_but_the_observation():
+    env, other = gym.make("BeamSched-v0"), gym.make("BeamSched-v0")  # The second is never reset.
+    own, foreign = (beamgym.make_policy("pretrained", each) for each in (env, other))
+    observation, _ = env.reset(seed=0)
+    for _ in range(5):
+        action, _ = own.predict(observation)
+        np.testing.assert_array_equal(foreign.predict(observation)[0], action)
+        observation = env.step(action)[0]
+
+
+def test_pretrained_warns_of_a_utility_it_was_not_trained_for():
+    with pytest.warns(UserWarning, match="utility"):
+        beamgym.make_policy("pretrained", gym.make("BeamSched-v0", utility="sum"))
