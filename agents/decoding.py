@@ -9,6 +9,8 @@ from agents.board import PAIR_FEATURES, empty_board, list_pairs, place
 from agents.scene import Scene
 from beamgym.compute.jit import kernel
 
+DISFAVOUR = 1e4
+
 
 class Scorer(NamedTuple):
     """The network's pair layers for B decisions, as float32 arrays. See ``PairNetwork.pair_logits``."""
@@ -29,6 +31,7 @@ class Trace(NamedTuple):
     slots: np.ndarray  # (B, K) where in the S records a turn goes, or −1
     pairs: np.ndarray  # (B, S, N · C), −1 past the open ones
     features: np.ndarray  # (B, S, N · C, PAIR_FEATURES)
+    favoured: np.ndarray  # (B, N · M) whether a pair goes before all that are not, or (B, 0)
     closeness: np.ndarray  # (B, N · M) the nearest that each pair's logit came to its turn's best, or (B, 0)
 
 
@@ -81,6 +84,8 @@ def decode(
             if picks[turn] < 0:
                 count = list_pairs(board, scene, env, turn, pairs, rows)
                 _score(scorer, env, pairs, rows[:count], logits[:count])
+                for row in range(count if trace.favoured.size else 0):
+                    logits[row] -= 0.0 if trace.favoured[env, pairs[row]] else DISFAVOUR
                 best = 0
                 for row in range(count):
                     if logits[row] > logits[best]:

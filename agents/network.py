@@ -104,9 +104,11 @@ class PairNetwork(nn.Module):
         streams: int,
         beams: int,
         draws: np.ndarray | None = None,
+        *,
+        favoured: np.ndarray | None = None,
         closeness: np.ndarray | None = None,
     ) -> np.ndarray:
-        """Picks (B, K): sampled with the uniform ``draws`` (B, K), or else greedy. See ``Trace.closeness``."""
+        """Picks (B, K): sampled with the uniform ``draws`` (B, K), or else greedy. See ``Trace`` for the rest."""
         layers = (
             self.first.weight.T,
             self.second.weight.T,
@@ -119,6 +121,8 @@ class PairNetwork(nn.Module):
         )
         if draws is not None:
             trace.draws[:] = draws
+        if favoured is not None:
+            trace = trace._replace(favoured=favoured)
         if closeness is not None:
             trace = trace._replace(closeness=closeness)
         self._decode(scene, scorer, trace, streams)
@@ -154,6 +158,7 @@ class PairNetwork(nn.Module):
             slots,
             np.full(records, -1),
             np.empty((*records, PAIR_FEATURES), np.float32),
+            np.empty((batch, 0), np.bool_),
             np.empty((batch, 0), np.float32),
         )
 

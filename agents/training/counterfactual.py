@@ -39,7 +39,7 @@ class CounterfactualStage(SupervisedStage):
             scene = describe(inputs, config.streams, config.beams)
             closeness = np.full((env.num_envs, scene.share[0].size), -np.inf, np.float32)
             draws = rng.random((env.num_envs, config.beams))
-            picks = self.model.pick(scene, config.streams, config.beams, draws, closeness)
+            picks = self.model.pick(scene, config.streams, config.beams, draws, closeness=closeness)
             values = [
                 _values(simulator, each, scene, picks[each], closeness[each]) for each in range(env.num_envs)
             ]

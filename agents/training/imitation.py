@@ -1,4 +1,8 @@
-"""Behaviour cloning and DAgger, from any policy."""
+"""Behaviour cloning and DAgger, from any policy.
+
+A teacher gives a set of users and beams, and the network picks in order. The student orders the teacher's pairs
+itself. Under any fixed order it would learn that a user who was passed over early is unwanted, and starve it.
+"""
 
 from typing import Any
 
@@ -7,35 +11,35 @@ import torch
 from scipy.optimize import linear_sum_assignment
 
 from agents.agent import PairAgent, network_inputs
+from agents.decoding import DISFAVOUR
 from agents.network import PairNetwork
+from agents.scene import describe
 from agents.training.settings import Settings
 from agents.training.supervised import Batch, Examples, SupervisedStage, stacked
 from beamgym.policies.registry import make_policy
 from beamgym.schedule import Schedule, decode_action
 from beamgym.vector import BeamSchedVectorEnv
 
-ORDER_WEIGHT = 0.2  # The teacher gives a set, so the order is only a light hint.
+NEGLECTED_SHARE = 0.4  # of the users' mean rate
+NEGLECT_WEIGHT = 0.5
 KEPT_PER_ROUND = 256
 KEPT_ROUNDS = 12
 
 
-def ordered_picks(schedule: Schedule, beam_power: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """A schedule as picks (K,): users matched to beams for the most power, the best weighted pair first."""
-    power = beam_power[np.ix_(schedule.users, schedule.beams)]
-    rows, columns = linear_sum_assignment(power, maximize=True)
-    order = np.argsort(-weights[schedule.users] * power[rows, columns], kind="stable")
-    extra = np.setdiff1d(np.arange(power.shape[1]), columns)
-    extra = extra[np.argsort(-power[:, extra].max(axis=0), kind="stable")]
-    rows = np.concatenate([rows[order], power[:, extra].argmax(axis=0)])
-    return (
-        schedule.users[rows] * beam_power.shape[1] + schedule.beams[np.concatenate([columns[order], extra])]
-    )
+def matched_pairs(schedule: Schedule, beam_power: np.ndarray) -> np.ndarray:
+    """A schedule as a mask (N, M) of pairs: users matched to beams for the most power.
+
+    A beam that is left over may go with any of the users.
+    """
+    rows, columns = linear_sum_assignment(beam_power[np.ix_(schedule.users, schedule.beams)], maximize=True)
+    pairs = np.zeros(beam_power.shape, np.bool_)
+    pairs[schedule.users[rows], schedule.beams[columns]] = True
+    pairs[np.ix_(schedule.users, np.delete(schedule.beams, columns))] = True
+    return pairs
 
 
 class CloningStage(SupervisedStage):
     """The teacher plays, and the network learns to pick its schedule. It sees feedback if the teacher has any."""
-
-    epochs = 3
 
     def __init__(
         self, settings: Settings, network: PairNetwork, rounds: int, learning_rate: float | None
@@ -54,9 +58,17 @@ class CloningStage(SupervisedStage):
         observation, ended = env.simulator.observe(), False
         while not ended:
             actions, _ = teacher.predict(observation)
-            cases = zip(actions, observation["beam_power"], observation["weights"], strict=True)
-            picks = [ordered_picks(decode_action(action, config), *seen) for action, *seen in cases]
-            steps.append({**network_inputs(observation, self.knows), "picks": np.stack(picks)})
+            schedules = (decode_action(action, config) for action in actions)
+            wanted = np.stack(list(map(matched_pairs, schedules, observation["beam_power"]))).reshape(
+                env.num_envs, -1
+            )
+            inputs = network_inputs(observation, self.knows)
+            scene, draws = (
+                describe(inputs, config.streams, config.beams),
+                rng.random((env.num_envs, config.beams)),
+            )
+            picks = self.model.pick(scene, config.streams, config.beams, draws, favoured=wanted)
+            steps.append({**inputs, "picks": picks, "wanted": wanted})
             if rng.random() >= self.teacher_share(index):
                 actions, _ = student.predict(observation)
             observation, _, _, truncated, _ = env.step(actions)
@@ -64,17 +76,24 @@ class CloningStage(SupervisedStage):
         return stacked(config.streams, steps)
 
     def loss(self, batch: Batch) -> torch.Tensor:
-        """Minus the log-probability of any of the teacher's remaining pairs, and a little that of its next."""
-        pairs, picks = batch.turns.pairs, torch.from_numpy(batch.examples.arrays["picks"])
-        logs = self.model.pair_logits(self.model.encode(batch.scene), batch.turns).log_softmax(2)
-        wanted = torch.zeros((len(picks), batch.scene.share[0].size), dtype=torch.bool).scatter(
-            1, picks, True
-        )
-        remaining = wanted.gather(1, pairs.clamp(min=0).flatten(1)).view(pairs.shape) & (pairs >= 0)
-        following = pairs == picks.gather(1, batch.numbers)[..., None]
+        """Minus the log-probability of picking any of the teacher's remaining pairs, and a term for neglect.
+
+        Errors are not equally costly: always missing one rarely served user starves it. So each of the teacher's
+        pairs whose user has had little must also, on its own, beat all the pairs that the teacher left out.
+        """
+        pairs, arrays = batch.turns.pairs, batch.examples.arrays
+        logits = self.model.pair_logits(self.model.encode(batch.scene), batch.turns)
+        entries = pairs.clamp(min=0).flatten(1)
+        remaining = torch.from_numpy(arrays["wanted"]).gather(1, entries).view(pairs.shape) & (pairs >= 0)
         on_offer = remaining.any(2)  # The teacher may want a beam that is not among a user's strongest.
-        any_of_them = logs.where(remaining, -torch.inf)[on_offer].logsumexp(1)
-        return -(any_of_them.sum() + ORDER_WEIGHT * logs[following].sum()) / on_offer.numel()
+        missed = -logits.log_softmax(2).where(remaining, -torch.inf)[on_offer].logsumexp(1).sum()
+
+        rates = torch.from_numpy(arrays["average_rate"])
+        neglect = (1 - rates / (NEGLECTED_SHARE * rates.mean(1, keepdim=True) + 1e-9)).clamp(min=0)
+        neglect = neglect.gather(1, entries // batch.scene.share.shape[2]).view(pairs.shape) * remaining
+        left_out = logits.where(~remaining & (pairs >= 0), -DISFAVOUR).logsumexp(2, keepdim=True)
+        beaten = (neglect * torch.nn.functional.softplus(left_out - logits.where(remaining, 0.0))).sum()
+        return (missed + NEGLECT_WEIGHT * beaten) / on_offer.numel()
 
 
 class DaggerStage(CloningStage):

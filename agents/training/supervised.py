@@ -13,6 +13,8 @@ from agents.training.settings import Settings
 from beamgym.vector import BeamSchedVectorEnv
 
 BATCH = 32
+EPOCHS = 2
+LEARNING_RATE = 3e-3
 TURNS_PER_EXAMPLE = 5  # The turns of one decision are alike, so a few of them are enough for a gradient.
 WARM_UP_UPDATES = 50
 
@@ -49,14 +51,12 @@ class SupervisedStage(ABC):
     """Subclasses say how to play and label an episode, and what the loss is."""
 
     knows = "feedback"
-    epochs = 2
-    default_learning_rate = 3e-3
 
     def __init__(
         self, settings: Settings, network: PairNetwork, rounds: int, learning_rate: float | None
     ) -> None:
         self.settings, self.model, self.rounds = settings, network, rounds
-        self.learning_rate = learning_rate or self.default_learning_rate
+        self.learning_rate = learning_rate or LEARNING_RATE
         self.optimizer = torch.optim.Adam(network.parameters(), self.learning_rate, fused=True)
 
     @abstractmethod
@@ -76,7 +76,7 @@ class SupervisedStage(ABC):
         """Adam on shuffled minibatches, with a learning rate that falls along a cosine over the stage."""
         batches = [
             (examples, rows)
-            for examples in played * self.epochs
+            for examples in played * EPOCHS
             for rows in np.array_split(rng.permutation(examples.size), math.ceil(examples.size / BATCH))
         ]
         total = 0.0

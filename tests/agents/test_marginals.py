@@ -1,9 +1,7 @@
 import numpy as np
 import pytest
 
-from agents.training.imitation import ordered_picks
 from agents.training.marginals import Slot, extra_beam_values, marginal_values
-from beamgym.schedule import Schedule
 from tests.oracles.precoder import plain_rzf
 
 RNG = np.random.default_rng(0)
@@ -44,9 +42,3 @@ def test_a_beam_is_worth_the_difference_that_it_makes():
     for beam in (1, 2, 3, 5, 7):
         rest = list({4, 0, 6, 2} - {beam})
         assert values[beam] == pytest.approx(relief([1, 3, 5], [*rest, beam]) - relief([1, 3, 5], rest))
-
-
-def test_a_teachers_schedule_is_matched_and_ordered():
-    power = np.array([[5.0, 4, 0, 0], [0, 0, 0, 0], [4, 0, 1, 0]])
-    picks = ordered_picks(Schedule(np.array([0, 2]), np.array([0, 1, 2])), power, np.array([1, 9, 2]))
-    assert [divmod(pick, 4) for pick in picks] == [(2, 0), (0, 1), (2, 2)]

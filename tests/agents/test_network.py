@@ -62,6 +62,13 @@ def test_the_compiled_decoder_picks_the_best_of_torchs_logits():
     torch.testing.assert_close(taken, logits.amax(2).flatten(), atol=1e-4, rtol=0)
 
 
+def test_favoured_pairs_go_first():
+    scene, favoured = describe(observed(1)[0], 20, 20), np.zeros((1, 40 * 64), bool)
+    wanted = [user * 64 + scene.share[0, user].argmax() for user in (3, 17)]
+    favoured[0, wanted] = True
+    assert sorted(random_network().pick(scene, 20, 20, favoured=favoured)[0, :2]) == wanted
+
+
 def test_the_open_pairs_are_each_waiting_users_strongest_free_beams():
     network, (observation, _) = random_network(), observed(1, antennas=7, users=6, streams=4, beams=6)
     scene = describe(observation, 4, 6)

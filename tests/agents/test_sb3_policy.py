@@ -28,11 +28,11 @@ def test_the_rollouts_log_probabilities_are_those_of_the_update():
 
 def test_stock_ppo_improves_it_and_both_kinds_of_file_play_alike(tmp_path):
     def sum_rate(name, **options):
-        return beamgym.evaluate(tmp_path / name, episodes=2, optimum=False, **options, **SIZES).sum_rate
+        return beamgym.evaluate(tmp_path / name, episodes=4, optimum=False, **options, **SIZES).sum_rate
 
     model = small_ppo(n_steps=256, n_epochs=4, gamma=0.0, learning_rate=2e-3)
     save_agent(model.policy, tmp_path / "before.safetensors")
-    model.learn(1280).save(tmp_path / "after.zip")
+    model.learn(512).save(tmp_path / "after.zip")
     save_agent(model.policy, tmp_path / "after.safetensors")
     assert sum_rate("after.safetensors") > 1.1 * sum_rate("before.safetensors")
     assert sum_rate("after.safetensors") == sum_rate("after.zip", allow_pickle=True)

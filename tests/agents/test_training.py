@@ -9,6 +9,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import beamgym
 from agents.training import Settings, resume, run, train
 from agents.training.checkpoint import load_checkpoint, save_checkpoint
+from agents.training.imitation import matched_pairs
 from agents.training.validation import validation_score
 from beamgym.cli import main
 from beamgym.seeds import VALIDATION_SEED
@@ -99,6 +100,12 @@ def test_the_validation_score_is_the_benchmarks_metric():
         assert validation_score("igs", settings) == pytest.approx(
             result[metric], rel=0.05 if metric == "delay" else 1e-5
         )
+
+
+def test_a_teachers_users_are_matched_to_its_beams():
+    power = np.array([[5.0, 4, 0, 0], [0, 0, 0, 0], [4, 0, 1, 0]])
+    pairs = matched_pairs(beamgym.Schedule(np.array([0, 2]), np.array([0, 1, 2])), power)
+    assert np.argwhere(pairs).tolist() == [[0, 1], [0, 2], [2, 0], [2, 2]]
 
 
 def test_varied_rounds_hold_the_asked_number_of_drops():

@@ -49,7 +49,7 @@ def test_users_without_a_channel_and_empty_beams_are_left_out(solver, snr_db):
     channels = np.zeros((5, 8))
     channels[[0, 2, 3], [6, 1, 4]] = 2.0, 3.0, 2.5
     users, beams = solver(channels, np.ones(5), 3, power=10 ** (snr_db / 10) / 8)
-    assert (users.tolist(), beams.tolist()) == ([0, 2, 3], [1, 4, 6])
+    assert (sorted(users), sorted(beams)) == ([0, 2, 3], [1, 4, 6])
 
 
 @each_solver
