@@ -4,7 +4,7 @@ import numpy as np
 
 from beamgym.compute.draws import complex_normal
 from beamgym.compute.jit import kernel, lean_kernel
-from beamgym.compute.simd import get, prefetch, put
+from beamgym.compute.simd import prefetch, put
 from beamgym.precoding import Workspace
 
 
@@ -46,15 +46,13 @@ def gather_faded(
             prefetch(factors, (users[i] * antennas + beams[k] + 1) * rank - 1)
         _draw_paths(key, block, users[i], len(factors), gains[i])
     for i in range(len(users)):
-        user = np.uint64(users[i])
+        rows, own = factors[np.uint64(users[i])], gains[i]
         for k in range(len(beams)):
-            put(work.channel, k, i, factors[user, np.uint64(beams[k]), 0] * gains[i, 0])
-        for path in range(1, rank):
-            gain = gains[i, path]
-            for k in range(len(beams)):
-                put(
-                    work.channel,
-                    k,
-                    i,
-                    get(work.channel, k, i) + factors[user, np.uint64(beams[k]), path] * gain,
-                )
+            row = rows[np.uint64(beams[k])]
+            if rank == 3:  # The default, spelled out: a loop this short costs more than its arithmetic.
+                entry = row[0] * own[0] + row[1] * own[1] + row[2] * own[2]
+            else:
+                entry = 0j
+                for path in range(rank):
+                    entry += row[path] * own[path]
+            put(work.channel, k, i, entry)

@@ -6,9 +6,8 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from beamgym.compute.jit import kernel
+from beamgym.compute.jit import lean_kernel
 from beamgym.config import Config
-from beamgym.state import State
 
 Observation = dict[str, np.ndarray]
 
@@ -54,21 +53,30 @@ def as_pairs(values: np.ndarray) -> np.ndarray:
     return pairs.clip(-AMPLITUDE_LIMIT, AMPLITUDE_LIMIT).astype(np.float32)
 
 
-@kernel
+@lean_kernel
 def observe_users(
-    state: State, coherence_steps: int, per_user: np.ndarray, phase: np.ndarray, start: int, stop: int
+    steps: np.ndarray,
+    queues: np.ndarray,
+    units: np.ndarray,
+    delivered: np.ndarray,
+    last_rate: np.ndarray,
+    coherence_steps: int,
+    per_user: np.ndarray,
+    phase: np.ndarray,
+    start: int,
+    stop: int,
 ) -> None:
-    """Fill ``per_user`` (5, B, N), in the order of ``PER_USER_KEYS``, and ``phase`` (B, 1)."""
-    receivers = state.queues.shape[1]
+    """From those arrays of ``State``, fill ``per_user`` (5, B, N) in the order of its keys, and ``phase`` (B, 1)."""
+    receivers = queues.shape[1]
     for env in range(start, stop):
         heaviest = 1e-300
         for n in range(receivers):
-            heaviest = max(heaviest, state.queues[env, n] / state.units[env, n])
+            heaviest = max(heaviest, queues[env, n] / units[env, n])
         for n in range(receivers):
-            per_user[0, env, n] = min(state.delivered[env, n] / max(state.steps[env], 1), LOG_LIMIT)
-            per_user[1, env, n] = min(max(state.last_rate[env, n], 0.0), LOG_LIMIT)
-            per_user[3, env, n] = state.last_rate[env, n] >= 0.0
-            per_user[4, env, n] = state.queues[env, n] / state.units[env, n] / heaviest
+            per_user[0, env, n] = min(delivered[env, n] / max(steps[env], 1), LOG_LIMIT)
+            per_user[1, env, n] = min(max(last_rate[env, n], 0.0), LOG_LIMIT)
+            per_user[3, env, n] = last_rate[env, n] >= 0.0
+            per_user[4, env, n] = queues[env, n] / units[env, n] / heaviest
         for n in range(receivers):
-            per_user[2, env, n] = min(math.log2(1.0 + state.queues[env, n]), LOG_LIMIT)
-        phase[env, 0] = state.steps[env] % coherence_steps / coherence_steps
+            per_user[2, env, n] = min(math.log2(1.0 + queues[env, n]), LOG_LIMIT)
+        phase[env, 0] = steps[env] % coherence_steps / coherence_steps

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,7 @@ from beamgym.state import FADING, Outcome, Rules, empty_outcome, empty_state
 
 MAX_FACTOR_ENTRIES = 2**28  # 4 GiB of complex numbers
 ENVS_PER_THREAD = 16  # Fewer would not repay the hand-over to another thread.
+OBSERVATIONS_PER_THREAD = 96
 # Shared, so that a policy's cache cannot mistake one env's drop for another's.
 _revisions = itertools.count(1)
 
@@ -102,9 +104,7 @@ class Simulator:
         state, rules = self.state, self.rules
         mask = self._everyone if active is None else active
         self.outcome = out = empty_outcome(self.config, self.batch)
-        run_in_slices(
-            lambda a, b: advance(state, rules, scores, mask, out, a, b), self.batch, ENVS_PER_THREAD
-        )
+        run_in_slices(partial(advance, state, rules, scores, mask, out), self.batch, ENVS_PER_THREAD)
         if self.config.speed_mps or state.recorded.size:
             for env in np.flatnonzero(mask & (state.steps % rules.coherence_steps == 0)).tolist():
                 self._start_block(env)
@@ -114,8 +114,15 @@ class Simulator:
         """The observation of every downlink, in new arrays."""
         per_user = np.empty((len(PER_USER_KEYS), *self.state.queues.shape), np.float32)
         phase = np.empty((self.batch, 1), np.float32)
-        observe_users(self.state, self.rules.coherence_steps, per_user, phase, 0, self.batch)
-        observation = {"beam_power": self._beam_power.copy(), "block_phase": phase}
+        power, state = np.empty(self._beam_power.shape, np.float32), self.state
+        arrays = state.steps, state.queues, state.units, state.delivered, state.last_rate
+
+        def fill(start: int, stop: int) -> None:
+            power[start:stop] = self._beam_power[start:stop]
+            observe_users(*arrays, self.rules.coherence_steps, per_user, phase, start, stop)
+
+        run_in_slices(fill, self.batch, OBSERVATIONS_PER_THREAD)
+        observation = {"beam_power": power, "block_phase": phase}
         for row, key in enumerate(PER_USER_KEYS):
             observation[key] = per_user[row]
         if self.config.csi == "covariance":

@@ -13,7 +13,7 @@ from baselines.igs.interference import (
     empty_interference,
     own_fixed_point,
     settle,
-    try_user,
+    user_trace,
 )
 from beamgym.compute.jit import kernel, lean_kernel
 from beamgym.compute.simd import LANES
@@ -73,11 +73,12 @@ def _best_pair(
         if bounds.score[user] <= best_score:
             return best_user, best_beam, best_trace
         bounds.score[user] = -1.0
-        trace = try_user(state, user, size, rank)
+        trace = user_trace(state, user, size, rank)
         amplitude = math.sqrt(trace)
         needed = math.expm1(best_score / weights[user]) / power - trace if best_user >= 0 else -1.0
-        for turn in range(groups):
-            group = (bounds.strongest[user] // LANES + turn) % groups
+        first = bounds.strongest[user] // LANES
+        for turn in range(first, first + groups):
+            group = turn if turn < groups else turn - groups
             # By Cauchy-Schwarz, ‖vᴴ T G‖² ≤ vᴴ T v · tr(R T), and vᴴ T v is at most the beam's load.
             if (bounds.peak[user, group] + bounds.leak[group] * amplitude) ** 2 <= needed:
                 continue
@@ -106,7 +107,7 @@ def _best_extra_beam(
     for count in range(len(state.users)):
         user = state.users[count]
         settle(state, estimates[count, :count], size, rank, power, tolerance)
-        trace = try_user(state, user, size, rank)
+        trace = user_trace(state, user, size, rank)
         for group in range(len(free) // LANES):
             beam_gains(state, user, group, count, size, rank, gains)
             for lane in range(LANES):

@@ -30,7 +30,8 @@ class Interference(NamedTuple):
     users: np.ndarray  # chosen, in order
     beams: np.ndarray
     shares: np.ndarray  # c
-    chosen: np.ndarray  # the chosen users' factors on the chosen beams
+    selected: np.ndarray  # every user's factor on the chosen beams
+    chosen: np.ndarray  # the chosen users' rows of that
     weighted: np.ndarray  # the same, times c
     solved: np.ndarray  # the same, times T
     inverse: np.ndarray  # T
@@ -40,7 +41,7 @@ class Interference(NamedTuple):
     schur: np.ndarray  # (M padded,)
     group_factors: np.ndarray  # scratch
     group_border: np.ndarray  # scratch
-    candidate: np.ndarray  # one user's factor on the chosen beams
+    product: np.ndarray  # scratch
     scratch: np.ndarray
 
 
@@ -64,6 +65,7 @@ def empty_interference(factors: np.ndarray, streams: int, beams: int) -> Interfe
         np.zeros(streams, np.int64),
         np.zeros(beams, np.int64),
         np.zeros(streams),
+        planar(users * rank + 3, beams),  # A product reads rows four at a time.
         planar(streams * rank, beams),
         planar(streams * rank, beams),
         planar(streams * rank, beams),
@@ -84,17 +86,19 @@ def add_user(state: Interference, user: int, count: int, size: int, rank: int) -
     """Append ``user`` to the ``count`` chosen ones, on ``size`` chosen beams."""
     state.users[count] = user
     for path in range(rank):
-        for k in range(size):
-            put(state.chosen, count * rank + path, k, get(state.factors, user * rank + path, state.beams[k]))
+        for column in range(0, size, LANES):
+            store(state.chosen, count * rank + path, column, load(state.selected, user * rank + path, column))
 
 
 @lean_kernel
 def add_beam(state: Interference, beam: int, count: int, size: int, rank: int) -> None:
     """Append ``beam`` to the ``size`` chosen ones, for ``count`` chosen users."""
     state.beams[size] = beam
+    for row in range(len(state.gain) * rank):
+        put(state.selected, row, size, get(state.factors, row, beam))
     for j in range(count):
         for path in range(rank):
-            put(state.chosen, j * rank + path, size, get(state.factors, state.users[j] * rank + path, beam))
+            put(state.chosen, j * rank + path, size, get(state.selected, state.users[j] * rank + path, size))
 
 
 @kernel
@@ -161,18 +165,13 @@ def settle(
 
 
 @lean_kernel
-def try_user(state: Interference, user: int, size: int, rank: int) -> float:
-    """Make ``user`` the candidate, and return its ``tr(R_n T)`` on the chosen beams."""
-    for path in range(rank):
-        for k in range(size):
-            put(state.candidate, path, k, get(state.factors, user * rank + path, state.beams[k]))
-    lanes = zeros()
+def user_trace(state: Interference, user: int, size: int, rank: int) -> float:
+    """A user's ``tr(R_n T)`` on the chosen beams."""
+    own, lanes = state.selected[user * rank :], zeros()
+    multiply(state.product, own, state.inverse, rank, size, size)
     for path in range(rank):
         for column in range(0, size, LANES):
-            solved = zeros()
-            for k in range(size):
-                solved = add_scaled(solved, get(state.candidate, path, k), load(state.inverse, k, column))
-            lanes = add_inner(lanes, load(state.candidate, path, column), solved)
+            lanes = add_inner(lanes, load(own, path, column), load(state.product, path, column))
     return max(total(lanes).real, 0.0)
 
 
@@ -204,14 +203,14 @@ def _border(state: Interference, group: int, count: int, size: int, rank: int) -
 def beam_gains(
     state: Interference, user: int, group: int, count: int, size: int, rank: int, gains: np.ndarray
 ) -> None:
-    """Write to ``gains`` (8,) what each beam of a group adds to the candidate ``user``'s ``tr(R_n T)``."""
+    """Write to ``gains`` (8,) what each beam of a group adds to the ``user``'s ``tr(R_n T)``."""
     if not state.bordered[group]:
         _border(state, group, count, size, rank)
-    projection, norms = state.projection[group], zeros()
+    multiply(state.product, state.selected[user * rank :], state.projection[group], rank, size, LANES)
+    norms = zeros()
     for path in range(rank):
-        residual = load(state.factors, user * rank + path, group * LANES)
-        for k in range(size):
-            residual = add_scaled(residual, -get(state.candidate, path, k), load(projection, k, 0))
+        own = load(state.factors, user * rank + path, group * LANES)
+        residual = add_scaled(own, -1.0, load(state.product, path, 0))
         norms = add_inner(norms, residual, residual)
     store(state.scratch, 0, 0, norms)
     for lane in range(LANES):

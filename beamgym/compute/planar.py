@@ -64,24 +64,37 @@ def multiply_adjoint(
 def invert_shifted(matrix: np.ndarray, size: int, shift: float, scratch: np.ndarray) -> None:
     """Replace a positive semidefinite ``matrix`` by ``(matrix + shift I)⁻¹``, by Gauss-Jordan elimination.
 
-    ``scratch`` is planar, with one row of ``size`` entries at least.
+    ``scratch`` comes from ``planar``, which pads it to the two rows of ``size`` entries that are needed.
     """
     for row in range(size):
         put(matrix, row, row, get(matrix, row, row).real + shift)
-    for pivot in range(size):
+    # Pivots go two at a time, which halves the stores. An odd one out goes with a second that does nothing.
+    for first in range(0, size, 2):
+        paired = first + 1 < size
+        second = first + paired
         # No pivot is under the shift, except through rounding.
-        reciprocal = 1.0 / max(get(matrix, pivot, pivot).real, shift)
+        reciprocal = 1.0 / max(get(matrix, first, first).real, shift)
+        above = get(matrix, first, second) * reciprocal if paired else 0j
+        below = -get(matrix, second, first) if paired else 0j
+        next_reciprocal = (
+            1.0 / max((get(matrix, second, second) + below * above).real, shift) if paired else 0.0
+        )
         for row in range(size):
-            put(scratch, 0, row, -get(matrix, row, pivot))
-            put(matrix, row, pivot, 0.0)
-        put(matrix, pivot, pivot, 1.0)
+            factor = -get(matrix, row, first)
+            put(scratch, 0, row, factor)
+            put(scratch, 1, row, -get(matrix, row, second) - factor * above)
+            put(matrix, row, first, 0.0)
+            put(matrix, row, second, 0.0)
+        put(matrix, second, second, 1.0)
+        put(matrix, first, first, 1.0)
         for column in range(0, size, LANES):
-            vector = scaled(reciprocal, load(matrix, pivot, column))
+            upper = scaled(reciprocal, load(matrix, first, column))
+            lower = scaled(next_reciprocal, add_scaled(load(matrix, second, column), below, upper))
             for row in range(size):
-                store(
-                    matrix, row, column, add_scaled(load(matrix, row, column), get(scratch, 0, row), vector)
-                )
-            store(matrix, pivot, column, vector)
+                vector = add_scaled(load(matrix, row, column), get(scratch, 0, row), upper)
+                store(matrix, row, column, add_scaled(vector, get(scratch, 1, row), lower))
+            store(matrix, second, column, lower)
+            store(matrix, first, column, add_scaled(upper, -above, lower))
 
 
 @kernel
