@@ -59,17 +59,20 @@ def advance(
     book = np.empty((7, receivers // rules.user_antennas))
     ledger = Ledger(book[0], book[1], book[2], book[3], book[4], book[5], book[6])
     for env in range(start, stop):
+        if active[env]:
+            top_indices(scores[env, :receivers], out.users[env])
+            top_indices(scores[env, receivers:], out.beams[env])
+    for env in range(start, stop):
         if not active[env]:
             continue
         users, beams = out.users[env], out.beams[env]
-        top_indices(scores[env, :receivers], users)
-        top_indices(scores[env, receivers:], beams)
-
         if state.recorded.size:
             gather(work, state.recorded[env], users, beams)
         else:
             block = state.steps[env] // rules.coherence_steps
-            gather_faded(work, state.factors[env], state.keys[env, FADING], block, users, beams, gains)
+            gather_faded(
+                work, state.factors[:stop], state.keys[env, FADING], block, out.users, out.beams, env, gains
+            )
         precoded_rates(work, streams, beam_count, rules.power, rules.per_user_power, rates)
         for i in range(streams):
             out.rates[env, users[i]] = state.last_rate[env, users[i]] = rates[i]

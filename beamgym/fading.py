@@ -4,7 +4,7 @@ import numpy as np
 
 from beamgym.compute.draws import complex_normal
 from beamgym.compute.jit import kernel, lean_kernel
-from beamgym.compute.simd import prefetch, put
+from beamgym.compute.simd import add_product, prefetch, put
 from beamgym.precoding import Workspace
 
 
@@ -29,6 +29,15 @@ def faded_channel(factors: np.ndarray, key: np.uint64, block: int) -> np.ndarray
 
 
 @lean_kernel
+def _fetch(factors: np.ndarray, env: int, user: int, beams: np.ndarray) -> None:
+    _, users, antennas, rank = factors.shape
+    for beam in beams:
+        first = ((env * users + user) * antennas + beam) * rank
+        prefetch(factors, first)
+        prefetch(factors, first + rank - 1)
+
+
+@lean_kernel
 def gather_faded(
     work: Workspace,
     factors: np.ndarray,
@@ -36,23 +45,29 @@ def gather_faded(
     block: int,
     users: np.ndarray,
     beams: np.ndarray,
+    env: int,
     gains: np.ndarray,
 ) -> None:
-    """Fill ``work`` with just the scheduled entries of ``faded_channel``. ``gains`` (Ns, rank) is scratch."""
-    _, antennas, rank = factors.shape
-    for i in range(len(users)):  # A batch's factors outgrow the cache, so they are fetched during the draws.
-        for k in range(len(beams)):
-            prefetch(factors, (users[i] * antennas + beams[k]) * rank)
-            prefetch(factors, (users[i] * antennas + beams[k] + 1) * rank - 1)
-        _draw_paths(key, block, users[i], len(factors), gains[i])
-    for i in range(len(users)):
-        rows, own = factors[np.uint64(users[i])], gains[i]
-        for k in range(len(beams)):
-            row = rows[np.uint64(beams[k])]
+    """Fill ``work`` with just the scheduled entries of one downlink's ``faded_channel``.
+
+    ``factors``, ``users`` and ``beams`` are those of the whole batch, and ``gains`` (Ns, rank) is scratch. A
+    batch's factors outgrow the cache, so the next downlink's are fetched a few at a time along the way.
+    """
+    rank, streams, size = factors.shape[3], users.shape[1], beams.shape[1]
+    ahead = min(env + 1, len(factors) - 1)
+    wanted = beams[ahead, : size * (ahead > env)]
+    for i in range(streams):
+        _fetch(factors, ahead, users[ahead, i], wanted[: size // 2])
+        _draw_paths(key, block, users[env, i], factors.shape[1], gains[i])
+    for i in range(streams):
+        _fetch(factors, ahead, users[ahead, i], wanted[size // 2 :])
+        rows, own = factors[env, np.uint64(users[env, i])], gains[i]
+        for k in range(size):
+            row = rows[np.uint64(beams[env, k])]
             if rank == 3:  # The default, spelled out: a loop this short costs more than its arithmetic.
-                entry = row[0] * own[0] + row[1] * own[1] + row[2] * own[2]
+                entry = add_product(add_product(row[0] * own[0], row[1], own[1]), row[2], own[2])
             else:
                 entry = 0j
                 for path in range(rank):
-                    entry += row[path] * own[path]
+                    entry = add_product(entry, row[path], own[path])
             put(work.channel, k, i, entry)

@@ -37,7 +37,8 @@ def main() -> None:
     cases = (
         {"your channels": ("BeamSched-v0", {"channels": arguments.channels})} if arguments.channels else CASES
     )
-    print(f"| scenario | {' | '.join(f'÷ `{name}`' for name in RIVALS)} |\n|{'---|' * (len(RIVALS) + 1)}")
+    header = ["scenario", *(f"÷ `{name}`" for name in RIVALS), "starved drops: agent, `igs`"]
+    print(f"| {' | '.join(header)} |\n|{'---|' * len(header)}")
     for title, (env_id, keywords) in cases.items():
         scenario = Scenario(env_id, keywords, arguments.drops)
         comparison = compare_scenarios(
@@ -47,6 +48,8 @@ def main() -> None:
         ours, *theirs = (np.array(comparison[name].per_episode[metric]) for name in ("pretrained", *RIVALS))
         ratios = [paired(ours, each) for each in theirs]
         cells = ["{:.3f} [{:.3f}, {:.3f}]".format(each["ratio"], *each["ratio_interval"]) for each in ratios]
+        starved = (comparison[name].per_episode["starved_users"] for name in ("pretrained", "igs"))
+        cells.append(", ".join(str(np.count_nonzero(each)) for each in starved))
         print(f"| {title} | {' | '.join(cells)} |", flush=True)
 
 

@@ -47,9 +47,11 @@ def decision_seconds(policy: str, env: Any, seed: int, steps: int = EPISODE) -> 
 
 
 def steps() -> Table:
-    """The vector env plays whole episodes, so its time includes drawing the drops."""
+    """The plain step never draws a new drop, so the vector env is timed both without and with that."""
     env, vector = fresh_env(), gym.make_vec("BeamSched-v0", ENVS, coherence_steps=1)
+    endless = gym.make_vec("BeamSched-v0", ENVS, coherence_steps=1, max_episode_steps=None)
     vector.reset(seed=0)
+    endless.reset(seed=0)
     actions = (
         np.random.default_rng(0).uniform(-1, 1, (EPISODE + 1, *vector.action_space.shape)).astype(np.float32)
     )
@@ -58,7 +60,8 @@ def steps() -> Table:
     runs = {
         "plain NumPy step": (partial(play, plain.step, singles), len(singles)),
         "one env's `step`": (partial(play, env.step, singles), len(singles)),
-        f"{ENVS} envs, per env step": (partial(play, vector.step, actions), ENVS * EPISODE),
+        f"{ENVS} envs, per env step": (partial(play, endless.step, actions), ENVS * len(actions)),
+        "the same, with a reset every 200 steps": (partial(play, vector.step, actions), ENVS * EPISODE),
     }
     totals = median_seconds({name: run for name, (run, _) in runs.items()})
     each = {name: totals[name] / count for name, (_, count) in runs.items()}

@@ -47,8 +47,10 @@ def _spread(builder: Any, scalar: Any) -> Any:
 
 
 def _fused(builder: Any, left: Any, right: Any, addend: Any) -> Any:
-    signature = ir.FunctionType(_VECTOR, [_VECTOR] * 3)
-    function = cgutils.get_or_insert_function(builder.module, signature, f"llvm.fmuladd.v{LANES}f64")
+    name = f"llvm.fmuladd.v{LANES}f64" if left.type == _VECTOR else "llvm.fmuladd.f64"
+    function = cgutils.get_or_insert_function(
+        builder.module, ir.FunctionType(left.type, [left.type] * 3), name
+    )
     return builder.call(function, [left, right, addend])
 
 
@@ -56,7 +58,7 @@ def _product_added(builder: Any, total: Any, left: list[Any], right: list[Any]) 
     real, imag = _split(builder, total)
     real = _fused(builder, left[1], builder.fneg(right[1]), _fused(builder, left[0], right[0], real))
     imag = _fused(builder, left[1], right[0], _fused(builder, left[0], right[1], imag))
-    return _join(builder, [real, imag])
+    return _join(builder, [real, imag], total.type)
 
 
 def _addresses(context: Any, builder: Any, signature: Any, arguments: Any, element: Any) -> list[Any]:
@@ -102,6 +104,15 @@ def _add_scaled(typing: Any, total: Any, scalar: Any, vector: Any) -> Any:
         return _product_added(builder, arguments[0], spread, _split(builder, arguments[2]))
 
     return _lanes(_lanes, types.complex128, _lanes), build
+
+
+def _add_product(typing: Any, total: Any, left: Any, right: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return _product_added(
+            builder, arguments[0], _split(builder, arguments[1]), _split(builder, arguments[2])
+        )
+
+    return types.complex128(types.complex128, types.complex128, types.complex128), build
 
 
 def _add_inner(typing: Any, total: Any, left: Any, right: Any) -> Any:
@@ -160,6 +171,8 @@ zeros = intrinsic(_zeros)
 """``zeros()``: eight zeros."""
 add_scaled = intrinsic(_add_scaled)
 """``add_scaled(total, scalar, vector)``: total + scalar · vector, for a complex scalar."""
+add_product = intrinsic(_add_product)
+"""``add_product(total, left, right)``: total + left · right for complex scalars, in four fused operations."""
 add_inner = intrinsic(_add_inner)
 """``add_inner(total, left, right)``: total + conj(left) · right, lane by lane."""
 scaled = intrinsic(_scaled)
