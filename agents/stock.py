@@ -13,7 +13,7 @@ from stable_baselines3.sac.policies import SACPolicy
 from torch import nn
 
 from beamgym.errors import InputError, one_of
-from beamgym.policies.view import KNOWLEDGE, View
+from beamgym.policies.view import KNOWLEDGE, View, observed_knowledge
 from beamgym.wrappers.ordered import picks_space, picks_to_action
 
 POLICIES: dict[str, Any] = {"sb3-actor-critic": ActorCriticPolicy, "sb3-sac": SACPolicy}
@@ -24,7 +24,7 @@ class StockAgent:
 
     def __init__(self, policy: BasePolicy, view: View, knows: str | None, source: object) -> None:
         self.policy, self._config = policy, view.config
-        self.knows = knows or ("instantaneous" if view.config.csi == "instantaneous" else "feedback")
+        self.knows = knows or observed_knowledge(view.config)
         env_space: Any = view.observation_space
         self._flattened = list(env_space) if isinstance(policy.observation_space, spaces.Box) else []
         self._picks = policy.action_space == picks_space(view.config)

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from scipy.optimize import linear_sum_assignment
 
-from agents.agent import PairAgent, network_inputs
+from agents.agent import network_inputs
 from agents.decoding import DISFAVOUR
 from agents.network import PairNetwork
 from agents.scene import describe
@@ -19,6 +19,7 @@ from agents.training.supervised import Batch, Examples, SupervisedStage, stacked
 from beamgym.policies.registry import make_policy
 from beamgym.schedule import Schedule, decode_action
 from beamgym.vector import BeamSchedVectorEnv
+from beamgym.wrappers.ordered import picks_to_action
 
 NEGLECTED_SHARE = 0.4  # of the users' mean rate
 NEGLECT_WEIGHT = 0.5
@@ -54,7 +55,7 @@ class CloningStage(SupervisedStage):
 
     def play(self, env: BeamSchedVectorEnv, index: int, rng: np.random.Generator) -> Examples:
         config, steps = env.config, []
-        teacher, student = make_policy(self.settings.expert, env), PairAgent(self.model, config, self.knows)
+        teacher = make_policy(self.settings.expert, env)
         observation, ended = env.simulator.observe(), False
         while not ended:
             actions, _ = teacher.predict(observation)
@@ -70,7 +71,7 @@ class CloningStage(SupervisedStage):
             picks = self.model.pick(scene, config.streams, config.beams, draws, favoured=wanted)
             steps.append({**inputs, "picks": picks, "wanted": wanted})
             if rng.random() >= self.teacher_share(index):
-                actions, _ = student.predict(observation)
+                actions = picks_to_action(self.model.pick(scene, config.streams, config.beams), config)
             observation, _, _, truncated, _ = env.step(actions)
             ended = truncated[0]
         return stacked(config.streams, steps)

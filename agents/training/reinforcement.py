@@ -13,6 +13,7 @@ from stable_baselines3.common.utils import set_random_seed
 from agents.network import PairNetwork
 from agents.sb3_policy import PairPolicy
 from agents.training.settings import Settings, training_seed
+from beamgym.policies.view import observed_knowledge
 from beamgym.sb3 import SB3VecEnv
 from beamgym.wrappers.ordered import VectorOrderedPicks
 
@@ -84,5 +85,5 @@ def stock_stage(settings: Settings, rounds: int, learning_rate: float | None) ->
     algorithm_class, options = choices[settings.algo]
     options |= {"learning_rate": learning_rate} if learning_rate else {}
     algorithm = algorithm_class("MlpPolicy", SB3VecEnv(FlattenObservation(env)), device="cpu", **options)
-    knows = "instantaneous" if env.config.csi == "instantaneous" else "feedback"
+    knows = observed_knowledge(env.config)
     return ReinforcementStage(algorithm, length * settings.envs, rounds, knows)

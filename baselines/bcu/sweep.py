@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from beamgym.compute.jit import kernel
-from beamgym.compute.planar import invert_shifted, multiply, planar, squared
+from beamgym.compute.planar import add_adjoint_product, invert_shifted, multiply, planar, squared
 from beamgym.compute.simd import LANES, add_inner, add_scaled, get, load, put, scaled, store, total, zeros
 
 SMALLEST_SHARE = 1e-12  # A beam under it counts as switched off.
@@ -31,27 +31,6 @@ class Sweep(NamedTuple):
     price: np.ndarray  # what a unit of user n's power costs the users decoded after it
     slope: np.ndarray  # in b_k
     worth: np.ndarray  # the mean weight of the users that gain from beam k, which sets the curvature in b_k
-
-
-@kernel
-def _add_outer(
-    out: np.ndarray, left: np.ndarray, right: np.ndarray, rows: int, inner: int, columns: int
-) -> None:
-    """``out += leftᴴ @ right``."""
-    for column in range(0, columns, LANES):
-        for row in range(0, rows, 4):
-            first, second = load(out, row, column), load(out, row + 1, column)
-            third, fourth = load(out, row + 2, column), load(out, row + 3, column)
-            for k in range(inner):
-                vector = load(right, k, column)
-                first = add_scaled(first, get(left, k, row).conjugate(), vector)
-                second = add_scaled(second, get(left, k, row + 1).conjugate(), vector)
-                third = add_scaled(third, get(left, k, row + 2).conjugate(), vector)
-                fourth = add_scaled(fourth, get(left, k, row + 3).conjugate(), vector)
-            store(out, row, column, first)
-            store(out, row + 1, column, second)
-            store(out, row + 2, column, third)
-            store(out, row + 3, column, fourth)
 
 
 @kernel
@@ -151,7 +130,7 @@ def sweep(
                     put(square, other, path, entry.conjugate())
             damped[n], stiffness[n] = _damping(damper, square, rank, powers[n] * gain[n], powers[n], scratch)
             multiply(mixed, damper, seen, rank, rank, width)
-            _add_outer(inverse, seen, mixed, lit, rank, width)
+            add_adjoint_product(inverse, seen, mixed, lit, rank, width)
 
     harm = planar(lit, dark | LANES)  # minus the later users' slope in the interference covariance
     for n in range(count - 1, -1, -1):
@@ -168,7 +147,7 @@ def sweep(
                 put(square, path, path, get(square, path, path).real + direct)
             price[n] *= (damped[n] / powers[n]) ** 2 / stiffness[n]
             multiply(mixed, square, seen, rank, rank, width)
-            _add_outer(harm, seen, mixed, lit, rank, lit)
+            add_adjoint_product(harm, seen, mixed, lit, rank, lit)
             for column in range(0, width, LANES):
                 lanes = zeros()
                 for path in range(rank):

@@ -41,13 +41,15 @@ def multiply(
 
 
 @lean_kernel
-def multiply_adjoint(
-    out: np.ndarray, left: np.ndarray, right: np.ndarray, rows: int, inner: int, columns: int
+def _adjoint_product(
+    out: np.ndarray, left: np.ndarray, right: np.ndarray, rows: int, inner: int, columns: int, add: bool
 ) -> None:
-    """``out = leftᴴ @ right``, with ``left`` inner × rows and ``right`` inner × columns."""
     for column in range(0, columns, LANES):
         for row in range(0, rows, 4):
             first = second = third = fourth = zeros()
+            if add:
+                first, second = load(out, row, column), load(out, row + 1, column)
+                third, fourth = load(out, row + 2, column), load(out, row + 3, column)
             for k in range(inner):
                 vector = load(right, k, column)
                 first = add_scaled(first, get(left, k, row).conjugate(), vector)
@@ -58,6 +60,22 @@ def multiply_adjoint(
             store(out, row + 1, column, second)
             store(out, row + 2, column, third)
             store(out, row + 3, column, fourth)
+
+
+@lean_kernel
+def multiply_adjoint(
+    out: np.ndarray, left: np.ndarray, right: np.ndarray, rows: int, inner: int, columns: int
+) -> None:
+    """``out = leftᴴ @ right``, with ``left`` inner × rows and ``right`` inner × columns."""
+    _adjoint_product(out, left, right, rows, inner, columns, False)
+
+
+@lean_kernel
+def add_adjoint_product(
+    out: np.ndarray, left: np.ndarray, right: np.ndarray, rows: int, inner: int, columns: int
+) -> None:
+    """``out += leftᴴ @ right``, with the sizes of ``multiply_adjoint``."""
+    _adjoint_product(out, left, right, rows, inner, columns, True)
 
 
 @lean_kernel

@@ -1,7 +1,6 @@
 """One policy's episode: the unit of work of an evaluation."""
 
 import copy
-import inspect
 import random
 import sys
 import time
@@ -15,7 +14,7 @@ import numpy as np
 from beamgym.evaluation.provenance import processor
 from beamgym.evaluation.scenarios import Scenario
 from beamgym.policies.bound import Policy, simulators_of
-from beamgym.policies.registry import make_policy
+from beamgym.policies.registry import is_ready, make_policy
 
 WARM_UP_STEPS = 3
 TRACE_POINTS = 200
@@ -85,14 +84,9 @@ def _play(env: gym.Env, policy: Policy, observation: Any, steps: int) -> dict[st
     }
 
 
-def _is_instance(source: Any) -> bool:
-    """Whether ``source`` is a ready object, rather than something that makes one."""
-    return not inspect.isclass(source) and (hasattr(source, "schedule") or hasattr(source, "predict"))
-
-
 def _fresh(source: Any) -> Any:
     """A source whose use leaves ``source`` as it is, or None if there can be none."""
-    if not _is_instance(source):
+    if not is_ready(source):
         return source
     try:
         return copy.deepcopy(source)

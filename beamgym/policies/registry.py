@@ -10,7 +10,7 @@ from typing import Any
 
 from beamgym.errors import InputError, one_of, unknown_name
 from beamgym.policies.bound import ObservingPolicy, Policy, SchedulerPolicy, simulators_of
-from beamgym.policies.view import KNOWLEDGE, View
+from beamgym.policies.view import KNOWLEDGE, View, observed_knowledge
 
 Entry = str | Callable[..., Any]
 
@@ -102,7 +102,7 @@ def make_policy(policy: Any, env: Any, *, allow_pickle: bool = False, **options:
         raise InputError(
             f"{policy!r} is not a policy. Give it a schedule(view) or a predict(observation) method."
         )
-    whole_observation = "instantaneous" if simulators[0].config.csi == "instantaneous" else "feedback"
+    whole_observation = observed_knowledge(simulators[0].config)
     knows = getattr(first, "knows", getattr(source, "knows", whole_observation))
     return ObservingPolicy(first, one_of("knows", knows, KNOWLEDGE))
 
@@ -119,9 +119,13 @@ def _resolve(policy: Any, allow_pickle: bool) -> Any:
     raise unknown_name("policy", text, _entries)
 
 
+def is_ready(source: Any) -> bool:
+    """Whether ``source`` is a ready policy object, rather than something that makes one."""
+    return not inspect.isclass(source) and (hasattr(source, "schedule") or hasattr(source, "predict"))
+
+
 def _is_factory(source: Any) -> bool:
-    is_instance = hasattr(source, "schedule") or hasattr(source, "predict")
-    return inspect.isclass(source) or (callable(source) and not is_instance)
+    return callable(source) and not is_ready(source)
 
 
 def _construct(factory: Callable[..., Any], view: View, options: dict[str, Any]) -> Any:

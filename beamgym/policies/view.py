@@ -18,6 +18,11 @@ def read_only(array: np.ndarray) -> np.ndarray:
     return view
 
 
+def observed_knowledge(config: Config) -> str:
+    """The level of a policy that sees the whole observation."""
+    return "instantaneous" if config.csi == "instantaneous" else "feedback"
+
+
 class View:
     """A live window on one downlink, cut to the level that a policy declares in ``knows``.
 
