@@ -41,13 +41,14 @@ def _join(builder: Any, parts: list[Any], pair_type: Any = _PAIR) -> Any:
     return builder.insert_value(builder.insert_value(pair_type(ir.Undefined), parts[0], 0), parts[1], 1)
 
 
-def _spread(builder: Any, scalar: Any) -> Any:
-    first = builder.insert_element(_VECTOR(ir.Undefined), scalar, _INDEX(0))
-    return builder.shuffle_vector(first, first, ir.VectorType(_INDEX, LANES)(None))
+def _spread(builder: Any, scalar: Any, vector: Any = _VECTOR) -> Any:
+    first = builder.insert_element(vector(ir.Undefined), scalar, _INDEX(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(_INDEX, vector.count)(None))
 
 
 def _fused(builder: Any, left: Any, right: Any, addend: Any) -> Any:
-    name = f"llvm.fmuladd.v{LANES}f64" if left.type == _VECTOR else "llvm.fmuladd.f64"
+    count, element = getattr(left.type, "count", 0), getattr(left.type, "element", left.type)
+    name = f"llvm.fmuladd.{f'v{count}' * bool(count)}{element.intrinsic_name}"
     function = cgutils.get_or_insert_function(
         builder.module, ir.FunctionType(left.type, [left.type] * 3), name
     )
