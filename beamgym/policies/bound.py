@@ -4,7 +4,7 @@ import inspect
 import warnings
 from collections.abc import Mapping
 from contextlib import suppress
-from typing import Any, Protocol
+from typing import Any, Protocol, cast
 
 import numpy as np
 from gymnasium.error import ResetNeeded
@@ -15,7 +15,7 @@ from beamgym.engine.simulator import Simulator
 from beamgym.errors import InputError
 from beamgym.identity import identify
 from beamgym.mac.schedule import schedule_action
-from beamgym.policies.layers import ObservationReader, mask_source, out_of_bounds
+from beamgym.policies.layers import Bounds, ObservationReader, mask_source
 from beamgym.policies.observed import NotObserved, ObservedView, is_identical, rows_that_differ
 from beamgym.policies.view import View, shown_knowledge
 
@@ -81,7 +81,8 @@ class SchedulerPolicy(_WarnsOnce):
         For the env's present observation, or for None, the schedulers read the env itself. Any other is
         answered from its own entries if it has ``factors``, and otherwise for the env, with a warning.
         """
-        rows = None if observation is None else self._reader.batch_size(observation)
+        several = len(self._views) if len(self._views) > 1 else None
+        rows = several if observation is None else self._reader.batch_size(observation)
         views = self._views if observation is None else self._views_for(observation, rows)
         try:
             actions = self._decide(views, rows)
@@ -184,7 +185,7 @@ class ObservingPolicy(_WarnsOnce):
         self._takes_masks = "action_masks" in parameters
         self._masks = mask_source(env) if self._takes_masks else None
         self._reader = ObservationReader(env) if getattr(model, "reads_env_observation", False) else None
-        self._space: Any = None if self._reader is None else view.observation_space
+        self._bounds: Any = None if self._reader is None else Bounds(cast(Any, view.observation_space))
 
     @property
     def reads_masks(self) -> bool:
@@ -224,12 +225,12 @@ class ObservingPolicy(_WarnsOnce):
                 "trained on. It reads the env's present observation instead. Use norm_obs=False, or no wrapper."
             )
             seen = {}
-        elif out_of_bounds(seen, self._space):
+        elif self._bounds.broken_by(seen):
             self._warn(
                 "This observation has values outside the env's observation space, on which the agent was "
                 "trained, so its actions mean little. Give it the env's own observations, not normalised ones."
             )
-        if not reader.hides_entries or seen.keys() >= self._space.keys():
+        if not reader.hides_entries or seen.keys() >= self._bounds.space.keys():
             if not seen:
                 raise InputError(_NOT_A_DICT)
             return seen

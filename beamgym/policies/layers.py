@@ -53,6 +53,26 @@ def out_of_bounds(observation: Any, space: Any) -> bool:
     return not ((observation >= space.low) & (observation <= space.high)).all()
 
 
+class Bounds:
+    """``out_of_bounds`` for the env's own Dict ``space``, in one pass, since a policy asks at every decision."""
+
+    def __init__(self, space: spaces.Dict) -> None:
+        self.space = space
+        boxes: list[Any] = list(space.values())
+        self._keys, self._shapes = list(space.spaces), [box.shape for box in boxes]
+        self._low, self._high = (
+            np.concatenate([getattr(x, end) for x in boxes], None) for end in ("low", "high")
+        )
+
+    def broken_by(self, observation: Observation) -> bool:
+        """Whether an observation, or any of a batch, has a value outside them."""
+        entries: list[Any] = [observation.get(key) for key in self._keys]
+        if [getattr(each, "shape", None) for each in entries] != self._shapes:
+            return out_of_bounds(observation, self.space)
+        values = np.concatenate(entries, None)
+        return bool(np.count_nonzero((values >= self._low) & (values <= self._high)) < len(values))
+
+
 def normalises(env: Any) -> bool:
     """Whether a wrapper of ``env`` normalises its observations."""
     return any(_normalises(layer) for layer in layers_of(env))

@@ -47,6 +47,12 @@ def test_experts_decide_alike_under_wrappers(name, wrap):
     np.testing.assert_array_equal(played(name, envs)[1][:, 0], expected)
 
 
+def test_with_no_observation_a_scheduler_answers_for_every_sub_env():
+    envs = gym.make_vec(SMALL, 3)
+    policy, observation = make_policy("igs", envs), envs.reset(seed=0)[0]
+    np.testing.assert_array_equal(policy.predict(None)[0], policy.predict(observation)[0])
+
+
 @pytest.mark.parametrize("mode", list(gym.vector.AutoresetMode)[:2])
 def test_the_present_observation_is_known_across_automatic_resets(mode):
     envs = gym.make_vec(SMALL, 2, max_episode_steps=2, autoreset_mode=mode)
