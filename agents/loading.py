@@ -1,32 +1,33 @@
-"""Saving agents, and turning saved ones into policies."""
+"""Saving agents, and turning saved ones into policies. Only a model that runs on torch imports it."""
 
 import dataclasses
 import os
 import warnings
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import torch
-from torch import nn
+import numpy as np
 
-from agents.agent import PairAgent
-from agents.network import Architecture, PairNetwork
-from agents.tensor_files import read_tensors, write_tensors
+from agents.moves import move_agent
+from agents.moves.weights import KNOWS, MOVE_NETWORK, MoveWeights, from_file, kind_for, to_file
+from agents.tensor_files import read_arrays, write_tensors
 from beamgym.engine.config import Config
 from beamgym.errors import InputError, one_of
 from beamgym.policies.registry import sb3_zip
 from beamgym.policies.view import KNOWLEDGE, View
 
+if TYPE_CHECKING:
+    from agents.agent import PairAgent
+    from agents.network import PairNetwork
+
 AGENT_FILE = "agent.safetensors"
 PAIR_NETWORK = "pair-network"
 WEIGHTS = Path(__file__).with_name("weights")
-# The files behind each shipped name, by the kind of traffic. Those of "pretrained-1" never change.
-_FIRST_WEIGHTS = {"full": "full-buffer.safetensors", "real": "traffic.safetensors"}
-SHIPPED_WEIGHTS = {"pretrained": _FIRST_WEIGHTS, "pretrained-1": _FIRST_WEIGHTS}
+BEST, FIRST = "pretrained", "pretrained-1"
 
 
 def save_agent(
-    model: nn.Module,
+    model: Any,
     path: str | os.PathLike[str],
     knows: str = "feedback",
     notes: dict[str, Any] | None = None,
@@ -34,11 +35,18 @@ def save_agent(
     """Save an agent as one safetensors file, which ``make_policy`` takes.
 
     Args:
-        model: a ``PairNetwork``, ``PairPolicy``, ``SharedPolicy`` or default ``MlpPolicy``.
+        model: a ``PairNetwork``, ``PairPolicy``, ``SharedPolicy`` or default ``MlpPolicy``, or a move network's
+            ``MoveWeights``.
         path: the file, which is replaced atomically.
-        knows: the level of what it may read.
+        knows: the level of what it may read. A move network has its own.
         notes: anything that JSON can hold, to keep with it.
     """
+    if isinstance(model, MoveWeights):
+        header, arrays = to_file(model)
+        write_tensors(path, "agent", header | {"knows": KNOWS[model.kind], "notes": notes or {}}, arrays)
+        return
+    from agents.network import PairNetwork
+
     model = getattr(model, "network", model)
     if isinstance(model, PairNetwork):
         header = {"model": PAIR_NETWORK, "architecture": dataclasses.asdict(model.architecture)}
@@ -47,25 +55,33 @@ def save_agent(
         from agents.stock import stock_header
 
         header = shared_header(model) if isinstance(model, SharedPolicy) else stock_header(model)
-    header |= {"knows": one_of("knows", knows, KNOWLEDGE), "notes": notes or {}}
+    # Format 2 adds only the move network, so the other models stay readable by the first release.
+    header |= {"version": 1, "knows": one_of("knows", knows, KNOWLEDGE), "notes": notes or {}}
     write_tensors(path, "agent", header, model.state_dict())
 
 
-def load_network(path: str | os.PathLike[str], config: Config | None = None) -> PairNetwork:
-    """The network at ``path``, an agent file or a run's folder, for further training.
+def load_network(path: str | os.PathLike[str], config: Config | None = None) -> "PairNetwork":
+    """The pair network at ``path``, an agent file or a run's folder, for further training.
 
-    ``"pretrained"`` and ``"pretrained-1"`` name the shipped weights for an env of ``config``, which is the
-    default env if None. A file or a run's folder of that name comes first.
+    ``"pretrained-1"`` names the shipped pair network for an env of ``config``, which is the default env if None.
+    So does ``"pretrained"``. A file or a run's folder of that name comes first.
     """
-    own = os.path.isfile(path) or Path(path, AGENT_FILE).exists()
-    if isinstance(path, str) and path in SHIPPED_WEIGHTS and not own:
-        path = shipped_weights(path, config or Config())
-    header, tensors = _read(path)
-    if header.get("model") != PAIR_NETWORK:
-        raise InputError(
-            f"{path} holds a {header.get('model')} agent. Give one trained with the pair network."
-        )
-    return _network(path, header, tensors)
+    path = shipped_weights(FIRST, config or Config()) if is_shipped(path) else path
+    return _network(path, *_read(path, PAIR_NETWORK))
+
+
+def load_moves(path: str | os.PathLike[str], config: Config | None = None) -> MoveWeights:
+    """The move network at ``path``, an agent file or a run's folder, for further training.
+
+    ``"pretrained"`` names the shipped one for an env of ``config``, which is the default env if None.
+    """
+    path = shipped_weights(str(path), config or Config()) if is_shipped(path) else path
+    return from_file(path, *_read(path, MOVE_NETWORK))
+
+
+def model_of(path: str | os.PathLike[str]) -> Any:
+    """The ``model`` in the header of an agent file, a run's folder or a shipped name."""
+    return _read(shipped_weights(str(path), Config()) if is_shipped(path) else path)[0].get("model")
 
 
 def saved_agent(view: View, path: str | os.PathLike[str], *, allow_pickle: bool = False) -> Any:
@@ -74,62 +90,92 @@ def saved_agent(view: View, path: str | os.PathLike[str], *, allow_pickle: bool 
         from agents.sb3_models import sb3_model
 
         return sb3_model(zipped, allow_pickle).adapted(view)
-    header, tensors = _read(path)
+    header, arrays = _read(path)
+    if header.get("model") == MOVE_NETWORK:
+        return move_agent(from_file(path, header, arrays), view)
     if header.get("model") == PAIR_NETWORK:
+        from agents.agent import PairAgent
+
         knows = one_of(f"knows in {path}", header.get("knows"), KNOWLEDGE)
-        return PairAgent(_network(path, header, tensors), view.config, knows)
+        return PairAgent(_network(path, header, arrays), view.config, knows)
     from agents.shared_agent import SHARED_NETWORK, shared_agent
     from agents.stock import stock_agent
 
-    if header.get("model") == SHARED_NETWORK:
-        return shared_agent(view, path, header, tensors)
-    return stock_agent(view, path, header, tensors)
+    make = shared_agent if header.get("model") == SHARED_NETWORK else stock_agent
+    return make(view, path, header, _tensors(arrays))
+
+
+def is_shipped(path: str | os.PathLike[str]) -> bool:
+    """Whether this is the name of shipped weights, and of no file or run."""
+    return path in (BEST, FIRST) and not (os.path.isfile(path) or Path(path, AGENT_FILE).exists())
 
 
 def shipped_weights(name: str, config: Config) -> Path:
-    """The file behind ``"pretrained"`` or ``"pretrained-1"``, for an env of ``config``."""
-    return WEIGHTS / SHIPPED_WEIGHTS[name]["real" if config.stages.traffic.real else "full"]
+    """The file behind ``"pretrained"`` or ``"pretrained-1"``, for an env of ``config``. The latter's never change."""
+    first = "traffic" if config.stages.traffic.real else "full-buffer"
+    return WEIGHTS / f"{kind_for(config) if name == BEST else first}.safetensors"
 
 
-def pretrained_agent(view: View) -> PairAgent:
+def pretrained_agent(view: View) -> Any:
     """The best shipped agent for the env."""
-    return _shipped_agent("pretrained", view)
+    return _shipped_agent(BEST, view)
 
 
-def first_pretrained_agent(view: View) -> PairAgent:
+def first_pretrained_agent(view: View) -> "PairAgent":
     """The first release's agent for the env's kind of traffic."""
-    return _shipped_agent("pretrained-1", view)
-
-
-def _shipped_agent(name: str, view: View) -> PairAgent:
     if not view.config.stages.traffic.real and not view.config.fair:
-        warnings.warn(f'"{name}" was trained for utility="pf". Train an agent for this one.', stacklevel=3)
+        warnings.warn(f'"{FIRST}" was trained for utility="pf". Use "{BEST}" for this one.', stacklevel=2)
+    return _shipped_agent(FIRST, view)
+
+
+def _shipped_agent(name: str, view: View) -> Any:
     agent = saved_agent(view, path := shipped_weights(name, view.config))
     agent.weights_file = path
     return agent
 
 
-def untrained_agent(view: View, seed: int = 0) -> PairAgent:
-    """The network as ``seed`` initialises it, for the env of ``view``. It shows what learning adds."""
+def untrained_agent(view: View, seed: int = 0) -> "PairAgent":
+    """The pair network as ``seed`` initialises it, for the env of ``view``. It shows what learning adds."""
+    import torch
+
+    from agents.agent import PairAgent
+    from agents.network import PairNetwork
+
     with torch.random.fork_rng():
         torch.manual_seed(seed)
         return PairAgent(PairNetwork(), view.config, "statistical")
 
 
-def _read(path: str | os.PathLike[str]) -> tuple[dict[str, Any], dict[str, torch.Tensor]]:
-    header, tensors = read_tensors(Path(path, AGENT_FILE) if Path(path).is_dir() else path, "agent")
-    if not all(tensor.isfinite().all() for tensor in tensors.values()):
+def _read(
+    path: str | os.PathLike[str], model: str | None = None
+) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    header, arrays = read_arrays(Path(path, AGENT_FILE) if Path(path).is_dir() else path, "agent")
+    if not all(np.isfinite(each).all() for each in arrays.values()):
         raise InputError(
             f"{path} holds weights that are NaN or infinite. Train again with a lower learning rate."
         )
-    return header, tensors
+    if model not in (None, header.get("model")):
+        raise InputError(
+            f"{path} holds a {header.get('model')} agent. Give one trained with the {str(model).replace('-', ' ')}."
+        )
+    return header, arrays
 
 
-def _network(path: object, header: dict[str, Any], tensors: dict[str, torch.Tensor]) -> PairNetwork:
+def _tensors(arrays: dict[str, np.ndarray]) -> dict[str, Any]:
+    import torch
+
+    return {name: torch.from_numpy(each) for name, each in arrays.items()}
+
+
+def _network(path: object, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> "PairNetwork":
+    import torch
+
+    from agents.network import Architecture, PairNetwork
+
     try:
         with torch.random.fork_rng():
             network = PairNetwork(Architecture(**header["architecture"]))
-        network.load_state_dict(tensors)
+        network.load_state_dict(_tensors(arrays))
     except (KeyError, TypeError, RuntimeError, InputError) as error:
         raise InputError(
             f"The weights in {path} do not fit its config ({error}). Copy the file again."

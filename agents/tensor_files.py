@@ -5,41 +5,61 @@ import os
 from pathlib import Path
 from typing import Any
 
-import torch
+import numpy as np
 from safetensors import SafetensorError, safe_open
-from safetensors.torch import save
+from safetensors.numpy import save
 
 from beamgym import __version__
 from beamgym.atomic import write_atomically
 from beamgym.errors import InputError
 
 HEADER_KEY = "beamgym"
-VERSIONS = {"agent": 1, "checkpoint": 1}
+VERSIONS = {"agent": 2, "checkpoint": 1}
+_NUMPY_TYPES = ("BOOL", "U8", "I8", "I16", "I32", "I64", "F16", "F32", "F64")
 
 
 def write_tensors(
-    path: str | os.PathLike[str], kind: str, header: dict[str, Any], tensors: dict[str, torch.Tensor]
+    path: str | os.PathLike[str], kind: str, header: dict[str, Any], tensors: dict[str, Any]
 ) -> None:
-    """Write a file of the current version of ``kind``, atomically."""
+    """Write NumPy's or torch's ``tensors`` atomically, as the latest version of ``kind`` unless the header has one."""
     stamped = {"format": kind, "version": VERSIONS[kind], "beamgym": __version__, **header}
-    copies = {name: tensor.detach().cpu().contiguous().clone() for name, tensor in tensors.items()}
-    write_atomically(path, save(copies, {HEADER_KEY: json.dumps(stamped, allow_nan=False)}))
+    arrays = {name: np.array(_on_cpu(each), order="C") for name, each in tensors.items()}
+    write_atomically(path, save(arrays, {HEADER_KEY: json.dumps(stamped, allow_nan=False)}))
 
 
-def read_tensors(path: str | os.PathLike[str], kind: str) -> tuple[dict[str, Any], dict[str, torch.Tensor]]:
-    """The header and the tensors of a file of this ``kind``. Nothing is unpickled."""
+def read_arrays(path: str | os.PathLike[str], kind: str) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """The header and the arrays of a file of this ``kind``. Nothing is unpickled."""
     if not Path(path).is_file():
         raise InputError(f"There is no {kind} file at {path}. Check the path.")
     try:
-        with safe_open(os.fspath(path), "pt") as file:
+        with safe_open(os.fspath(path), "np") as file:
             header = _checked_header(path, kind, (file.metadata() or {}).get(HEADER_KEY))
-            names = file.keys()
-            return header, {name: file.get_tensor(name).clone() for name in names}
+            types = {name: file.get_slice(name).get_dtype() for name in file.keys()}  # noqa: SIM118
+            if all(each in _NUMPY_TYPES for each in types.values()):
+                return header, {name: np.array(file.get_tensor(name)) for name in types}
+        with safe_open(os.fspath(path), "pt") as file:
+            return header, {name: _on_cpu(file.get_tensor(name)).copy() for name in types}
     except SafetensorError as error:
         raise InputError(
             f"{path} is not a whole safetensors file ({error}). It is truncated or of another format: "
             f"copy it again, or give a beamgym {kind}."
         ) from error
+
+
+def read_tensors(path: str | os.PathLike[str], kind: str) -> tuple[dict[str, Any], dict[str, Any]]:
+    """``read_arrays``, with torch's tensors."""
+    import torch
+
+    header, arrays = read_arrays(path, kind)
+    return header, {name: torch.from_numpy(each) for name, each in arrays.items()}
+
+
+def _on_cpu(tensor: Any) -> np.ndarray:
+    """NumPy has no bfloat16 or float8, so torch's narrow floats become float32, which holds them exactly."""
+    if isinstance(tensor, np.ndarray):
+        return tensor
+    is_narrow = tensor.is_floating_point() and tensor.element_size() < 4
+    return (tensor.float() if is_narrow else tensor).detach().cpu().numpy()
 
 
 def _checked_header(path: object, kind: str, text: str | None) -> dict[str, Any]:

@@ -14,6 +14,7 @@ PARTS = {
     "nr": nr_speed.steps,
     "stages": speed.stages,
     "solvers": speed.solvers,
+    "agents": speed.agent_decisions,
     "rzf": speed.precoders,
     "scaling": footprint.scaling,
     "memory": footprint.memory,

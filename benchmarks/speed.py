@@ -11,6 +11,7 @@ import numpy as np
 
 import beamgym
 from beamgym.compute.threads import thread_count
+from beamgym.policies.bound import SchedulerPolicy
 from benchmarks.plain_step import PlainDownlink, plain_rates
 from benchmarks.timing import Table, duration, median_seconds
 from tests.oracles.literal_igs import literal_igs
@@ -30,6 +31,36 @@ def play(step: Callable[[np.ndarray], object], actions: np.ndarray) -> None:
     """Step through the actions, keeping nothing."""
     for action in actions:
         step(action)
+
+
+def agent_decisions() -> Table:
+    """Means over four drops. The policies take turns slot by slot, each in its own copy of the env.
+
+    Each is called as ``evaluate`` does it, so a solver is spared the check of the observation, and the agent is not.
+    """
+    rows = [["env", "policy", "decision", "`pretrained` over it"]]
+    for env_id, rivals in (
+        ("BeamSched-v0", ("igs", "pretrained-1")),
+        ("BeamSched-Large-v0", ("igs",)),
+        ("BeamSched-NR-v0", ("pf-greedy", "robust-greedy")),
+    ):
+        envs = {name: gym.make(env_id) for name in ("pretrained", *rivals)}
+        players = {name: beamgym.make_policy(name, env) for name, env in envs.items()}
+        totals = dict.fromkeys(envs, 0.0)
+        for seed in range(5):  # The first drop is a warm-up.
+            observations = {name: env.reset(seed=seed)[0] for name, env in envs.items()}
+            for _ in range(EPISODE if seed else 3):
+                for name, player in players.items():
+                    given = None if isinstance(player, SchedulerPolicy) else observations[name]
+                    start = time.perf_counter()
+                    action, _ = player.predict(given)
+                    totals[name] += (time.perf_counter() - start) * bool(seed) / (4 * EPISODE)
+                    observations[name] = envs[name].step(action)[0]
+        rows += [
+            [f"`{env_id}`", f"`{name}`", duration(taken), f"{totals['pretrained'] / taken:.2f}"]
+            for name, taken in totals.items()
+        ]
+    return rows
 
 
 def decision_seconds(policy: str, env: Any, seed: int, steps: int = EPISODE) -> float:
@@ -109,7 +140,7 @@ def stages() -> Table:
 def solvers() -> Table:
     """Means over four drops. The literal algorithm decides once on each, at the end of an episode of IGS."""
     env, large = fresh_env(), fresh_env("BeamSched-Large-v0")
-    policies = ("bcu", "pretrained", "igs")
+    policies = ("bcu", "igs")
     times: dict[str, list[float]] = {name: [] for name in ("literal Algorithm 2", *policies)}
     for seed in range(4):
         for policy in policies:

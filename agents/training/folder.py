@@ -6,7 +6,7 @@ import json
 import os
 from pathlib import Path
 
-from agents.training.settings import Settings
+from agents.training.settings import PAIRS, Settings
 from beamgym import __version__
 from beamgym.atomic import write_atomically
 from beamgym.errors import InputError
@@ -14,7 +14,7 @@ from beamgym.errors import InputError
 RUNS = Path("runs")
 SETTINGS_FILE = "settings.json"
 CHECKPOINT_FILE = "checkpoint.safetensors"
-SETTINGS_VERSION = 1
+SETTINGS_VERSION = 2  # Version 1 has no ``network``: its runs train the pair network.
 
 
 def new_folder(settings: Settings, folder: str | os.PathLike[str] | None) -> Path:
@@ -67,7 +67,9 @@ def stored_settings(folder: str | os.PathLike[str]) -> Settings:
     try:
         record = json.loads(path.read_bytes())
         if record["version"] <= SETTINGS_VERSION:
-            return Settings(**record["settings"])
+            settings = Settings(**record["settings"])
+            is_first = record["version"] == 1 and settings.trains_own_network
+            return dataclasses.replace(settings, network=PAIRS) if is_first else settings
     except (KeyError, TypeError, ValueError) as error:
         raise InputError(f"{path} is damaged ({error!r}). Restore it, or start a new run.") from error
     raise InputError(

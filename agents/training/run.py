@@ -5,7 +5,7 @@ weights as one that was never interrupted.
 """
 
 import os
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -16,7 +16,9 @@ from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
 from agents.agent import PairAgent
-from agents.loading import AGENT_FILE, load_network, save_agent
+from agents.loading import AGENT_FILE, load_moves, load_network, save_agent
+from agents.moves import move_agent
+from agents.moves.weights import kind_for
 from agents.network import Architecture, PairNetwork
 from agents.shared import SharedPolicy
 from agents.shared_agent import SharedAgent
@@ -26,16 +28,20 @@ from agents.training.counterfactual import CounterfactualStage
 from agents.training.curve import plot_curve
 from agents.training.folder import CHECKPOINT_FILE, new_folder, stored_settings
 from agents.training.imitation import CloningStage, DaggerStage
+from agents.training.moves.model import MoveModel
+from agents.training.moves.stages import MoveCloningStage, MoveDaggerStage, MoveStage
 from agents.training.reinforcement import ReinforcementStage, SharedStage, pair_ppo_stage, stock_stage
 from agents.training.scalars import ScalarLog
-from agents.training.settings import SHARED_PPO, STOCK_ALGORITHMS, Settings
+from agents.training.settings import MOVES, SHARED_PPO, STOCK_ALGORITHMS, Settings
 from agents.training.supervised import SupervisedStage
-from agents.training.support import require_support
+from agents.training.support import chosen_network, require_support
 from agents.training.validation import measure_of, rivals_of, validation_score
+from beamgym.engine.config import Config
+from beamgym.errors import InputError
 from beamgym.policies.registry import make_policy
 from beamgym.policies.view import View
 
-Stage = SupervisedStage | ReinforcementStage
+Stage = SupervisedStage | ReinforcementStage | MoveStage
 
 PAIR_STAGES: dict[str, Any] = {
     "bc": CloningStage,
@@ -43,6 +49,7 @@ PAIR_STAGES: dict[str, Any] = {
     "counterfactual": CounterfactualStage,
     "ppo": pair_ppo_stage,
 }
+MOVE_STAGES = {"bc": MoveCloningStage, "dagger": MoveDaggerStage, "counterfactual": MoveStage}
 CURVE_FILE = "learning-curve.png"
 
 
@@ -68,11 +75,25 @@ def train(settings: Settings, folder: str | os.PathLike[str] | None = None, *, p
 def start(settings: Settings, folder: str | os.PathLike[str] | None = None) -> Path:
     """Check the settings, and claim a folder for them."""
     env = settings.vector_env(1)
+    settings = replace(settings, network=chosen_network(settings, env.config))
     require_support(settings, env.config)
     make_policy(settings.expert, env)
     if settings.init is not None:
-        load_network(settings.init, env.config)
+        _first_network(settings, env.config)
     return new_folder(settings, folder)
+
+
+def _first_network(settings: Settings, config: Config) -> PairNetwork | MoveModel:
+    if settings.network != MOVES:
+        return load_network(settings.init, config) if settings.init else PairNetwork()
+    if not settings.init:
+        return MoveModel(kind_for(config))
+    if (weights := load_moves(settings.init, config)).kind != kind_for(config):
+        raise InputError(
+            f"{settings.init} is a {weights.kind} agent, and this env needs a {kind_for(config)} one. Leave init out, "
+            "or use pretrained."
+        )
+    return MoveModel.of(weights)
 
 
 def resume(folder: str | os.PathLike[str], *, progress: bool = True) -> Path:
@@ -109,10 +130,12 @@ class _Run:
     def finish(self) -> None:
         settings, progress = self.settings, self.progress
         torch.manual_seed(settings.seed)
-        if self.saved:
-            network = PairNetwork(Architecture(**self.saved["architecture"]))
+        if not self.saved:
+            network = _first_network(settings, self.config)
+        elif settings.network == MOVES:
+            network = MoveModel(**self.saved["architecture"])
         else:
-            network = load_network(settings.init, self.config) if settings.init else PairNetwork()
+            network = PairNetwork(Architecture(**self.saved["architecture"]))
         first = 0
         for number, (name, rounds) in enumerate(settings.plan):
             self.bar.set_description(name)
@@ -135,7 +158,7 @@ class _Run:
                 self.bar.update()
             first += rounds
 
-    def _stage(self, number: int, network: PairNetwork) -> Stage:
+    def _stage(self, number: int, network: PairNetwork | MoveModel) -> Stage:
         settings = self.settings
         name, rounds = settings.plan[number]
         learning_rate = settings.learning_rate if number == len(settings.plan) - 1 else None
@@ -144,6 +167,8 @@ class _Run:
             return SharedStage(settings, rounds, learning_rate)
         if name in STOCK_ALGORITHMS:
             return stock_stage(settings, rounds, learning_rate)
+        if isinstance(network, MoveModel):
+            return MOVE_STAGES[name](settings, network, rounds, learning_rate)
         return PAIR_STAGES[name](settings, network, rounds, learning_rate)
 
     def _validate(self, stage: Stage, name: str) -> None:
@@ -153,7 +178,8 @@ class _Run:
         row = {"stage": name, "rounds": progress.rounds, "steps": progress.steps, "score": score}
         if all(sign * score >= sign * earlier["score"] for earlier in progress.history):
             notes = {"settings": asdict(self.settings), "validation": row}
-            save_agent(stage.model, self.folder / AGENT_FILE, stage.knows, notes)
+            model = stage.model.weights() if isinstance(stage, MoveStage) else stage.model
+            save_agent(model, self.folder / AGENT_FILE, stage.knows, notes)
         progress.history.append(row)
         for label, value in {"agent": score, **progress.experts}.items():
             self.log.add(f"validation/{label}", value, progress.steps)
@@ -164,6 +190,8 @@ class _Run:
 
 
 def _player(stage: Stage, view: View) -> Any:
+    if isinstance(stage, MoveStage):
+        return move_agent(stage.model.weights(), view)
     model: Any = getattr(stage.model, "network", stage.model)
     if isinstance(model, PairNetwork):
         return PairAgent(model, view.config, stage.knows)

@@ -5,6 +5,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from agents.moves.weights import kind_for
+from agents.training.moves.variations import variations
 from agents.training.scenarios import varied_keywords
 from beamgym.errors import InputError, one_of, real_number, whole_number
 from beamgym.registration import make_vector_env
@@ -14,6 +16,7 @@ from beamgym.vector import BeamSchedVectorEnv
 STOCK_ALGORITHMS = ("sb3-ppo", "sb3-a2c", "sb3-sac")
 SHARED_PPO = "shared-ppo"
 ENVS, SHARED_PPO_ENVS = 16, 64
+PAIRS, MOVES = NETWORKS = ("pairs", "moves")
 
 # The stages of each algorithm, and each stage's default number of rounds.
 ALGORITHMS = {
@@ -55,7 +58,8 @@ class Settings:
     learning_rate: float | None = None
     """Of the last stage. By default, the stage's own."""
     varied: bool = False
-    """Whether imitation and counterfactual rounds also draw other sizes, SNRs and channels."""
+    """Whether imitation and counterfactual rounds also draw other sizes, SNRs and channels. For the move network, also
+    other fading, actions and traffic."""
     init: str | None = None
     """A saved agent to start from."""
     validation_episodes: int = 8
@@ -64,6 +68,8 @@ class Settings:
     """The rounds between validations."""
     seed: int = 0
     """Of the first weights and the training drops."""
+    network: str | None = None
+    """``"pairs"`` or ``"moves"``. None is that of ``init``, or else moves in an NR cell and pairs elsewhere."""
 
     def __post_init__(self) -> None:
         one_of("algo", self.algo, ALGORITHMS)
@@ -81,15 +87,32 @@ class Settings:
             raise InputError(
                 f"imitation_rounds is for the algorithms of two stages. With {self.algo}, set rounds."
             )
-        if not self.trains_pair_network and self.init is not None:
-            raise InputError(f"init is for the pair network, which {self.algo} does not use. Leave it out.")
-        if self.varied and (self.algo == "ppo" or not self.trains_pair_network):
+        for name in ("init", "network"):
+            if not self.trains_own_network and getattr(self, name) is not None:
+                raise InputError(
+                    f"{name} is for the pair and move networks, which {self.algo} does not use. Leave it out."
+                )
+        if self.network is not None and one_of("network", self.network, NETWORKS) == MOVES and self.uses_ppo:
+            raise InputError(
+                f"{self.algo} cannot train the move network. Use counterfactual, or network={PAIRS!r}."
+            )
+        if self.varied and (self.algo == "ppo" or not self.trains_own_network):
             raise InputError(f"{self.algo} trains on one env. Leave varied out, or use counterfactual.")
+
+    @property
+    def trains_own_network(self) -> bool:
+        """Whether the agent is a pair network or a move network, and not a policy of Stable-Baselines3."""
+        return self.algo not in (SHARED_PPO, *STOCK_ALGORITHMS)
 
     @property
     def trains_pair_network(self) -> bool:
         """Whether the agent is a ``PairNetwork``."""
-        return self.algo not in (SHARED_PPO, *STOCK_ALGORITHMS)
+        return self.trains_own_network and self.network != MOVES
+
+    @property
+    def uses_ppo(self) -> bool:
+        """Whether a stage is PPO on the pair network."""
+        return "ppo" in ALGORITHMS[self.algo]
 
     @property
     def plan(self) -> list[tuple[str, int]]:
@@ -108,9 +131,12 @@ class Settings:
         return env
 
     def round_envs(self, rng: np.random.Generator) -> list[BeamSchedVectorEnv]:
-        """One round's envs, reset to training drops from ``rng``. If ``varied``, three in four are variations."""
+        """One round's envs, reset to training drops from ``rng``. If ``varied``, most are variations."""
         if not self.varied:
             envs = [self.vector_env(self.envs)]
+        elif self.network == MOVES:  # Its variations have shorter episodes, so they get more drops.
+            envs = [self.vector_env(max(self.envs // 8, 1))]
+            envs += variations(kind_for(envs[0].config), self.envs - envs[0].num_envs, rng)
         else:
             envs = [self.vector_env(max(self.envs // 4, 1))]
             config = envs[0].config

@@ -47,6 +47,12 @@ def stacked(streams: int, steps: list[dict[str, np.ndarray]]) -> Examples:
     return Examples(streams, {key: np.concatenate([step[key] for step in steps]) for key in steps[0]})
 
 
+def scheduled_rate(rate: float, index: int, done: int, updates: int, rounds: int) -> float:
+    """The learning rate after ``done`` of round ``index``'s ``updates``: a warm-up, then a cosine over the stage."""
+    warmth = min((done + 1) / WARM_UP_UPDATES, 1.0) if index == 0 else 1.0
+    return rate * warmth * math.cos((index + done / updates) / rounds * math.pi / 2) ** 2
+
+
 class SupervisedStage(ABC):
     """Subclasses say how to play and label an episode, and what the loss is."""
 
@@ -81,11 +87,8 @@ class SupervisedStage(ABC):
         ]
         total = 0.0
         for done, chosen in enumerate(rng.permutation(len(batches))):
-            progress = (index + done / len(batches)) / self.rounds
-            warmth = min((done + 1) / WARM_UP_UPDATES, 1.0) if index == 0 else 1.0
-            self.optimizer.param_groups[0]["lr"] = (
-                self.learning_rate * warmth * math.cos(progress * math.pi / 2) ** 2
-            )
+            rate = scheduled_rate(self.learning_rate, index, done, len(batches), self.rounds)
+            self.optimizer.param_groups[0]["lr"] = rate
             examples, rows = batches[chosen]
             loss = self.loss(self._replayed(examples.subset(rows), rng))
             self.optimizer.zero_grad()

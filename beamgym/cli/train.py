@@ -9,7 +9,14 @@ from pathlib import Path
 from agents.loading import AGENT_FILE
 from agents.training.folder import latest_folder, stored_settings
 from agents.training.run import CURVE_FILE, resume, start
-from agents.training.settings import ALGORITHMS, SHARED_PPO, SHARED_PPO_ENVS, STOCK_ALGORITHMS, Settings
+from agents.training.settings import (
+    ALGORITHMS,
+    NETWORKS,
+    SHARED_PPO,
+    SHARED_PPO_ENVS,
+    STOCK_ALGORITHMS,
+    Settings,
+)
 from agents.training.validation import rivals_of
 from beamgym.cli.options import add_env_options, parse_settings
 from beamgym.errors import InputError, whole_number
@@ -50,6 +57,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help=f"drops in a round (default: {_DEFAULT.envs}; {SHARED_PPO_ENVS} for {SHARED_PPO})",
     )
     add("--learning-rate", type=float, metavar="RATE", help="of the last stage")
+    add(
+        "--network",
+        help=f"{' or '.join(NETWORKS)} (default: that of --init, or else moves in an NR cell and pairs elsewhere)",
+    )
     add("--varied", action="store_true", default=None, help="also train on other sizes, SNRs and channels")
     add("--init", metavar="AGENT", help="start from this saved agent, or from pretrained")
     add("--validation-episodes", type=int, metavar="N", help=f"(default: {_DEFAULT.validation_episodes})")

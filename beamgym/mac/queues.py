@@ -49,6 +49,11 @@ class Traffic(Stage, ABC):
         self.smoothed, self.smoothed_floor = self.per_user(1.0), self.per_user()
 
     @classmethod
+    def deadline_slots(cls, config: System) -> int:
+        """The slots within which a packet must be whole, or 0 if packets have no deadline."""
+        return 0
+
+    @classmethod
     def loses_bits(cls, config: System) -> bool:
         """Whether anything can be lost, here or in the link."""
         return config.stages.link.has_blocks

@@ -32,8 +32,12 @@ class VideoTraffic(RealTraffic):
 
     def __init__(self, batch: Batch) -> None:
         super().__init__(batch)
-        self.deadline = int(self.config.delay_budget_ms / self.config.slot_ms + 1e-9)
+        self.deadline = self.deadline_slots(self.config)
         self._late = np.zeros(batch.size)
+
+    @classmethod
+    def deadline_slots(cls, config: System) -> int:
+        return int(config.delay_budget_ms / config.slot_ms + 1e-9)
 
     @classmethod
     def check(cls, config: System) -> None:

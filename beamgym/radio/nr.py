@@ -162,7 +162,7 @@ def _best_mcs(table: McsTable, sinrs: np.ndarray, backoff: float, symbols: float
 
 
 @lean_kernel
-def _next_process(blocks: np.ndarray, step: int) -> int:
+def next_process(blocks: np.ndarray, step: int) -> int:
     """The oldest block that waits to be resent, or else a free process."""
     chosen, free = -1, -1
     for index in range(len(blocks)):
@@ -214,7 +214,7 @@ def _send(
     bits: float,
 ) -> int:
     """Send one user's block, a new one if none waits. Returns its process, or −1 if there was nothing to send."""
-    index = _next_process(blocks, slot.step)
+    index = next_process(blocks, slot.step)
     block = blocks[index]
     if block.tries == 0:
         if slot.queued <= 0.0:

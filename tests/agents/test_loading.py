@@ -32,6 +32,15 @@ def test_an_agent_comes_back_whole(tmp_path, env):
     save_agent(network, tmp_path / "agent.safetensors", "statistical")
     torch.testing.assert_close(load_network(tmp_path).state_dict(), network.state_dict(), atol=0, rtol=0)
     assert beamgym.make_policy(tmp_path, env).knows == "statistical"
+    assert read_tensors(tmp_path / "agent.safetensors", "agent")[0]["version"] == 1
+
+
+def test_weights_in_a_type_that_numpy_lacks_come_back_whole(saved):
+    header, tensors = read_tensors(saved, "agent")
+    narrow = {name: each.bfloat16() for name, each in tensors.items()}
+    save_file(narrow, saved, {"beamgym": json.dumps(header)})
+    expected = {name: each.float() for name, each in narrow.items()}
+    torch.testing.assert_close(dict(load_network(saved).state_dict()), expected, atol=0, rtol=0)
 
 
 @pytest.mark.parametrize("kept", [0, 5, 300, -1])
@@ -44,7 +53,7 @@ def test_a_truncated_file_is_named_as_such(saved, env, kept):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"version": 2}, "Upgrade beamgym"),
+        ({"version": 3}, "Upgrade beamgym"),
         ({"version": None}, "another program"),
         ({"format": "checkpoint"}, "agent.safetensors"),
         ({"model": "transformer"}, "Unknown model"),
@@ -110,7 +119,7 @@ def test_the_first_weights_are_kept_and_are_their_own_fingerprint(env_id, finger
         == fingerprint
     )
     env = gym.make(env_id)
+    played = beamgym.make_policy("pretrained-1", env).model.network.state_dict()
     for name in ("pretrained", "pretrained-1"):
-        played = beamgym.make_policy(name, env).model.network.state_dict()
         loaded = load_network(name) if "Small" in env_id else load_network(name, env.unwrapped.config)
         torch.testing.assert_close(loaded.state_dict(), played, atol=0, rtol=0)

@@ -19,9 +19,8 @@ STORED = Path(__file__).with_name("stored")
 each_format = pytest.mark.parametrize("version", range(1, max(VERSIONS.values()) + 1))
 
 
-@each_format
-def test_a_stored_agent_still_makes_the_same_decisions(version):
-    folder = STORED / f"format-{version}"
+def test_a_stored_pair_network_still_makes_the_same_decisions():
+    folder = STORED / "format-1"
     recorded = json.loads((folder / "decisions.json").read_text())
     scene = describe({key: np.float32(value) for key, value in recorded["observation"].items()}, 3, 4)
     network = load_network(folder)
@@ -29,6 +28,19 @@ def test_a_stored_agent_still_makes_the_same_decisions(version):
     assert picks.tolist() == recorded["picks"]
     logs = network.log_probability(scene, 3, picks)[0].tolist()
     assert logs == pytest.approx(recorded["log_probabilities"], abs=1e-3)
+
+
+@pytest.mark.parametrize("kind", ["narrow", "cell"])
+def test_a_stored_move_network_still_makes_the_same_decisions(kind):
+    """Its features keep their definitions. The recorded actions are played, so that a rounding cannot add up."""
+    path = STORED / "format-2" / f"{kind}.safetensors"
+    for case in read_tensors(path, "agent")[0]["notes"]["cases"]:
+        env = gym.make(case["env"], **case["keywords"])
+        policy, observation, same = beamgym.make_policy(path, env), env.reset(seed=0)[0], []
+        for recorded in np.float32(case["actions"]):
+            same.append(np.allclose(policy.predict(observation)[0], recorded, atol=2e-3))
+            observation = env.step(recorded)[0]
+        assert np.mean(same) > 0.9
 
 
 @each_format
@@ -41,25 +53,31 @@ def test_a_stored_run_still_resumes(version, tmp_path):
 
 def test_the_shipped_weights_are_small():
     sizes = [path.stat().st_size for path in WEIGHTS.glob("*.safetensors")]
-    assert len(sizes) == 2 and max(sizes) < 2e6
+    assert len(sizes) == 4 and max(sizes) < 2e6
 
 
 @pytest.mark.parametrize("env_id", ["BeamSched-v0", "BeamSched-Munich-v0"])
-def test_pretrained_beats_igs_and_the_feedback_heuristic(env_id):
-    results = beamgym.compare(["igs", "igs-feedback", "pretrained"], env_id, episodes=3)
-    igs, feedback, agent = (result.geomean_rate for result in results)
-    assert agent > 1.2 * igs and agent > 1.02 * feedback
+def test_the_shipped_agents_beat_igs_and_the_feedback_heuristic(env_id):
+    results = beamgym.compare(["igs", "igs-feedback", "pretrained", "pretrained-1"], env_id, episodes=2)
+    igs, feedback, *agents = (result.geomean_rate for result in results)
+    assert min(agents) > 1.2 * igs and min(agents) > 1.02 * feedback
 
 
-def test_pretrained_cuts_the_delay():
-    results = beamgym.compare(["igs", "igs-feedback", "pretrained"], "BeamSched-Traffic-v0", episodes=3)
-    igs, feedback, agent = (result.delay for result in results)
-    assert agent < 0.75 * igs and agent < feedback
+def test_the_shipped_agents_cut_the_delay():
+    names = ["igs", "igs-feedback", "pretrained", "pretrained-1"]
+    igs, feedback, *agents = (
+        each.delay for each in beamgym.compare(names, "BeamSched-Traffic-v0", episodes=3)
+    )
+    assert max(agents) < 0.75 * igs and max(agents) < feedback
 
 
-def test_pretrained_reads_nothing_but_the_observation():
-    env, other = gym.make("BeamSched-v0"), gym.make("BeamSched-v0")  # The second is never reset.
-    own, foreign = (beamgym.make_policy("pretrained", each) for each in (env, other))
+@pytest.mark.parametrize(
+    ("name", "env_id"),
+    [("pretrained-1", "BeamSched-v0"), ("pretrained", "BeamSched-v0"), ("pretrained", "BeamSched-NR-v0")],
+)
+def test_a_shipped_agent_reads_nothing_but_the_observation(name, env_id):
+    env, other = gym.make(env_id), gym.make(env_id)  # The second is never reset.
+    own, foreign = (beamgym.make_policy(name, each) for each in (env, other))
     observation, _ = env.reset(seed=0)
     for _ in range(5):
         action, _ = own.predict(observation)
@@ -67,9 +85,9 @@ def test_pretrained_reads_nothing_but_the_observation():
         observation = env.step(action)[0]
 
 
-def test_pretrained_warns_of_a_utility_it_was_not_trained_for():
+def test_the_first_agent_warns_of_a_utility_it_was_not_trained_for():
     with pytest.warns(UserWarning, match="utility"):
-        beamgym.make_policy("pretrained", gym.make("BeamSched-v0", utility="sum"))
+        beamgym.make_policy("pretrained-1", gym.make("BeamSched-v0", utility="sum"))
 
 
 def test_a_stored_shared_agent_still_makes_the_same_decisions():

@@ -18,6 +18,7 @@ from beamgym.seeds import VALIDATION_SEED
 
 SIZES = {"antennas": 12, "users": 8, "streams": 3}
 TINY = Settings(keywords=SIZES | {"max_episode_steps": 8}, envs=2, rounds=2, validation_episodes=1)
+CELL = {"link": "nr", "csi": "reported", "action": "flexible", "subbands": 2, "csi_period": 3}
 FLAGS = ["--envs", "2", "--validation-episodes", "1", "--set", "antennas=2x6", "users=8", "streams=3"]
 FLAGS += ["max_episode_steps=8"]
 
@@ -52,6 +53,8 @@ def tensors_in(value):
         ({"algo": "counterfactual", "varied": True, "envs": 4}, 2),
         ({"algo": "sb3-ppo", "envs": 8}, 2),
         ({"algo": "sb3-a2c"}, 2),
+        ({"network": "moves", "imitation_rounds": 1}, 2),
+        ({"algo": "counterfactual", "keywords": TINY.keywords | CELL}, 2),
     ],
 )
 def test_an_interrupted_run_ends_where_an_unbroken_one_does(tmp_path, monkeypatch, changes, stop_at):
@@ -203,6 +206,13 @@ def test_a_full_disk_stops_a_run_with_one_message_and_loses_nothing(tmp_path, mo
         (["--set", "pilot_cost=0.01"], "pilot_cost=0.01"),
         (["--algo", "bc", "--set", "subbands=2"], "sub-bands. Use --algo shared-ppo"),
         (["--varied", "--set", "los=steady"], "cannot keep this env's los"),
+        (["--network", "move"], "Did you mean 'moves'"),
+        (["--network", "moves", "--algo", "ppo"], "cannot train the move network"),
+        (["--network", "pairs", "--algo", "sb3-a2c"], "Leave it out"),
+        (["--network", "moves", "--set", "link=nr"], 'without csi="reported"'),
+        (["--network", "moves", "--set", "subbands=2"], "2 sub-bands without"),
+        (["--network", "moves", "--varied", "--set", "precoder=zf"], "cannot keep this env's precoder"),
+        (["--network", "moves", "--init", "pretrained-1"], "holds a pair-network agent"),
         (["--init", "nothing.safetensors"], "no agent file"),
         (["--resume"], "no run"),
         (["--resume", "."], "not a run"),
@@ -215,7 +225,7 @@ def test_a_mistake_is_reported_before_a_folder_is_made(tmp_path, monkeypatch, ca
 
 
 @pytest.mark.parametrize(
-    ("text", "message"), [('{"version": 2}', "Upgrade"), ('{"vers', "damaged"), ("[]", "damaged")]
+    ("text", "message"), [('{"version": 3}', "Upgrade"), ('{"vers', "damaged"), ("[]", "damaged")]
 )
 def test_settings_that_cannot_be_read_are_reported(tmp_path, text, message):
     (tmp_path / "settings.json").write_text(text)

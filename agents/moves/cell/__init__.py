@@ -1,0 +1,1 @@
+"""The move network of the NR cell, which reads the reported CSI, the ACKs and the buffers."""

@@ -1,0 +1,1 @@
+"""The move network that reads statistical CSI and rate feedback."""
