@@ -30,6 +30,7 @@ nav:
       - schedulers.md
       - The optimum: optimum.md
       - agents.md
+      - move-network.md
       - datasets.md
   - Measuring:
       - benchmarking.md
