@@ -10,7 +10,7 @@ import numpy as np
 
 from agents.moves import move_agent
 from agents.moves.weights import KNOWS, MOVE_NETWORK, MoveWeights, from_file, kind_for, to_file
-from agents.tensor_files import read_arrays, write_tensors
+from agents.tensor_files import as_tensors, read_arrays, write_tensors
 from beamgym.engine.config import Config
 from beamgym.errors import InputError, one_of
 from beamgym.policies.registry import sb3_zip
@@ -102,7 +102,7 @@ def saved_agent(view: View, path: str | os.PathLike[str], *, allow_pickle: bool 
     from agents.stock import stock_agent
 
     make = shared_agent if header.get("model") == SHARED_NETWORK else stock_agent
-    return make(view, path, header, _tensors(arrays))
+    return make(view, path, header, as_tensors(arrays))
 
 
 def is_shipped(path: str | os.PathLike[str]) -> bool:
@@ -161,12 +161,6 @@ def _read(
     return header, arrays
 
 
-def _tensors(arrays: dict[str, np.ndarray]) -> dict[str, Any]:
-    import torch
-
-    return {name: torch.from_numpy(each) for name, each in arrays.items()}
-
-
 def _network(path: object, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> "PairNetwork":
     import torch
 
@@ -175,7 +169,7 @@ def _network(path: object, header: dict[str, Any], arrays: dict[str, np.ndarray]
     try:
         with torch.random.fork_rng():
             network = PairNetwork(Architecture(**header["architecture"]))
-        network.load_state_dict(_tensors(arrays))
+        network.load_state_dict(as_tensors(arrays))
     except (KeyError, TypeError, RuntimeError, InputError) as error:
         raise InputError(
             f"The weights in {path} do not fit its config ({error}). Copy the file again."

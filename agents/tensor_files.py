@@ -48,10 +48,15 @@ def read_arrays(path: str | os.PathLike[str], kind: str) -> tuple[dict[str, Any]
 
 def read_tensors(path: str | os.PathLike[str], kind: str) -> tuple[dict[str, Any], dict[str, Any]]:
     """``read_arrays``, with torch's tensors."""
+    header, arrays = read_arrays(path, kind)
+    return header, as_tensors(arrays)
+
+
+def as_tensors(arrays: dict[str, np.ndarray]) -> dict[str, Any]:
+    """torch's tensors on the same memory."""
     import torch
 
-    header, arrays = read_arrays(path, kind)
-    return header, {name: torch.from_numpy(each) for name, each in arrays.items()}
+    return {name: torch.from_numpy(each) for name, each in arrays.items()}
 
 
 def _on_cpu(tensor: Any) -> np.ndarray:

@@ -20,7 +20,6 @@ Inputs = tuple[np.ndarray, ...]
 DECISIONS_PER_THREAD = 2
 _NO_POWER, _MOST_POWER, _NATS = np.float32(0.0), np.float32(60.0), np.float32(math.log(2))
 _NO_USERS, _NO_BEAMS = np.zeros((0, 0, 0), np.bool_), np.zeros((0, 0), np.bool_)
-_POOLED = 2  # the place in either memory of the array that is all zeros before an episode
 
 
 def unguided(keys: np.ndarray, noise: float = 0.0) -> Guide:
@@ -55,6 +54,10 @@ class MoveAgent(ABC):
     @abstractmethod
     def new_state(self, batch: int) -> State:
         """The memory of so many downlinks before their episodes."""
+
+    @abstractmethod
+    def forget(self, state: State, rows: np.ndarray) -> None:
+        """Let the next decision start afresh in the downlinks that the booleans ``rows`` (B,) mark."""
 
     @abstractmethod
     def decide(
@@ -99,7 +102,7 @@ class MoveAgent(ABC):
         before = self._own_state(mark, batch) if state is None else self._checked(state, batch)
         after = tuple([each.copy() for each in before])
         if episode_start is not None and np.count_nonzero(episode_start):
-            after[_POOLED][np.broadcast_to(np.asarray(episode_start, np.bool_).ravel(), batch)] = 0.0
+            self.forget(after, np.broadcast_to(np.asarray(episode_start, np.bool_).ravel(), batch))
         if deterministic:
             guide = unguided(np.zeros(batch, np.uint64))
         else:

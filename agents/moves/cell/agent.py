@@ -63,6 +63,9 @@ class CellAgent(MoveAgent):
         }
         return tuple(np.zeros((batch, *shapes[name]), np.float32) for name in Memory._fields)
 
+    def forget(self, state: State, rows: np.ndarray) -> None:
+        Memory(*state).pooled[rows] = 0.0  # With no slot counted, the kernel clears the rest.
+
     def read(self, observation: Observation) -> Inputs:
         """Also the estimates (B, F, N, M, 2)."""
         seen, snr = super().read(observation)

@@ -75,9 +75,7 @@ class Memory(NamedTuple):
     estimate: np.ndarray  # (B, F, N, M, 2) the latest
     strength: np.ndarray  # (B, N, M) its SNR under all of P, as a mean over the sub-bands
     motion: np.ndarray  # (B, N, M) the same of what is new in an estimate, as a mean over the soundings
-    sent: (
-        np.ndarray
-    )  # (B, ack_delay, 3, N) a ring of the grants: their sub-bands, promised rate, and whether resent
+    sent: np.ndarray  # (B, ack_delay, 3, N) a ring of grants: their sub-bands, promised rate, whether resent
     selected: np.ndarray  # (B, M) the latest beams
 
 

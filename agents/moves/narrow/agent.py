@@ -58,6 +58,9 @@ class NarrowAgent(MoveAgent):
             )
         )
 
+    def forget(self, state: State, rows: np.ndarray) -> None:
+        Memory(*state).pooled[rows] = 0.0  # With no slot counted, the kernel clears the rest.
+
     def decide(
         self,
         inputs: Inputs,

@@ -24,9 +24,7 @@ class Result(NamedTuple):
 
     actions: np.ndarray  # (B, N + M)
     prices: np.ndarray  # (B, N)
-    streams: (
-        np.ndarray
-    )  # (B, STREAM and one more, Ns padded) for the scheduled users, in the order of their picks
+    streams: np.ndarray  # (B, STREAM and one more, Ns padded) the scheduled users, in their picks' order
     beliefs: np.ndarray  # (B, USER, N) the features from which the beliefs were formed, or (0, 0, 0)
 
 

@@ -15,9 +15,7 @@ from beamgym.radio.grant import NOBODY
 from beamgym.vector import BeamSchedVectorEnv
 
 MOVES = 10  # that are labelled of a turn
-FORGETTING = (
-    0.003  # the chance in each slot that the memory is lost, so that the agent also learns to do without
-)
+FORGETTING = 0.003  # the chance in a slot that the memory is lost, so that the agent learns to do without
 
 
 class Episode(ABC):
@@ -48,7 +46,7 @@ class Episode(ABC):
         agent, observation, ended = self.agent, self.simulator.observe(), False
         state = agent.new_state(self.batch)
         while not ended:
-            state[2][self.rng.random(self.batch) < FORGETTING] = 0.0
+            agent.forget(state, self.rng.random(self.batch) < FORGETTING)
             inputs, before = agent.read(observation), tuple(each.copy() for each in state)
             # Inside a block, an exact estimate and its channel stay as they are.
             if not (observation["block_phase"].all() and self.config.stages.sounding.exact):
