@@ -9,7 +9,7 @@ import re
 from pathlib import Path
 
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+from matplotlib.ticker import FuncFormatter, LogLocator
 
 from beamgym.atomic import write_atomically
 from beamgym.evaluation import SUITES, Comparison, Standings, compare_scenarios
@@ -28,7 +28,8 @@ SUMMARISED = (
     "robust-greedy",
     "greedy-instant",
 )
-IN_THE_NR_CELL = (*SUMMARISED, "sus")  # Its episodes are long, so not every policy plays them.
+# Its episodes are long, so not every policy plays them.
+IN_THE_NR_CELL = (*SUMMARISED, "greedy-pair", "single-user", "sus")
 REFERENCE = "igs"
 _GENERATED = re.compile(r"(?<=<!-- generated -->\n).*(?=<!-- end -->)", re.DOTALL)
 
@@ -55,9 +56,9 @@ def chart(comparison: Comparison) -> Figure:
     axes.axvline(1, color="#999999", linewidth=0.8, zorder=1)
     axes.set_yticks(rows, [each.scenario.title for each in comparison.standings])
     axes.set_ylim(len(rows) - 0.5, -0.5)
-    axes.xaxis.set_major_locator(LogLocator(subs=(1, 1.5, 2, 3, 5, 7)))
+    axes.xaxis.set_major_locator(LogLocator(subs=(1, 1.25, 1.5, 2, 3, 5, 8)))
     axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
-    axes.xaxis.set_minor_formatter(NullFormatter())
+    axes.minorticks_off()
     figure.legend(loc="outside right upper", frameon=False)
     return figure
 
