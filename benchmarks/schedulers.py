@@ -1,11 +1,9 @@
-"""The standard schedulers on the NR envs, as Markdown tables.
+"""What the leaderboard leaves out of the standard schedulers on the NR envs, as Markdown tables.
 
     python -m benchmarks.schedulers [PART ...] [--jobs 2]
 
-order     all schedulers on BeamSched-NR-v0, with paired 95% intervals
 speeds    the best number of layers and each scheduler's rate, when all users have one speed
-traffic   files and video under each weighting
-instant   the schedulers that know the channel, on BeamSched-v0
+traffic   files and video under each other weighting, over the same scheduler under the env's own
 tuning    each default beside its neighbours, on validation seeds. The other parts use test seeds.
 time      a decision, against the plain NumPy twin and the slot. Run it on an idle machine.
 """
@@ -51,27 +49,16 @@ def measured(policies: Any, env_id: str, episodes: int, seed: int = TEST_SEED, *
     return comparison
 
 
-def ratio(ours: Result, theirs: Result, metric: str = "geomean_rate") -> str:
+def ratio(ours: Result, theirs: Result, metric: str = "geomean_rate", digits: int = 3) -> str:
     found = paired(np.array(ours.per_episode[metric]), np.array(theirs.per_episode[metric]))
-    return "{:.3f} [{:.3f}, {:.3f}]".format(found["ratio"], *found["ratio_interval"])
+    low, high = found["ratio_interval"]
+    return f"{found['ratio']:.{digits}f} [{low:.{digits}f}, {high:.{digits}f}]"
 
 
 def agreement(results: Iterable[Result], metric: str) -> str:
     """Kendall's τ between the policies' mean returns and a metric: ±1 if they rank alike."""
     returns, values = zip(*((each.episode_return, each[metric]) for each in results), strict=True)
     return f"τ of return and {metric}: {kendalltau(returns, values).statistic:.2f}"
-
-
-def order(jobs: int) -> Rows:
-    names = ["round-robin", "greedy-pair", "igs", "bcu", *STANDARD, "greedy-instant"]
-    comparison = measured(names, NR, 10, jobs=jobs)
-    ranked = comparison.standings[0].ranked[::-1]
-    yield ["policy", "Mbit/s", "÷ `pf-greedy`", "÷ the row above", "layers", "BLER", "return"]
-    for above, each in zip([ranked[0], *ranked], ranked, strict=False):
-        ratios = ratio(each, comparison["pf-greedy"]), ratio(each, above)
-        rest = f"{each.layers:.1f}", f"{each.bler:.3f}", f"{each.episode_return:.0f}"
-        yield [f"`{each.policy}`", f"{each.geomean_mbps:.2f}", *ratios, *rest]
-    yield [agreement(ranked, "geomean_rate")]
 
 
 def speeds(jobs: int) -> Rows:
@@ -87,31 +74,20 @@ def speeds(jobs: int) -> Rows:
 
 
 def traffic(jobs: int) -> Rows:
-    yield ["env", "weighting", *(f"`{name}`" for name in STANDARD), "`robust-greedy` ÷ `pf-greedy`"]
-    for env_id, episodes, steps, metrics in (
-        ("BeamSched-NR-FTP-v0", 3, 4000, ("user_throughput", "p5_user_throughput")),
-        ("BeamSched-NR-XR-v0", 10, 1000, ("late_share", "satisfied_share")),
+    yield ["env", "weighting", *(f"`{name}`" for name in STANDARD)]
+    for env_id, steps, metric, weightings in (
+        ("BeamSched-NR-FTP-v0", 4000, "user_throughput", ("pf", "m-lwdf", "exp-pf")),
+        ("BeamSched-NR-XR-v0", 1000, "late_share", ("exp-pf", "pf", "m-lwdf")),
     ):
-        results: list[Result] = []
-        for weighting in ("pf", "m-lwdf", "exp-pf"):
-            found = measured(
-                STANDARD, env_id, episodes, jobs=jobs, weighting=weighting, max_episode_steps=steps
-            )
-            cells = (", ".join(f"{found[name][metric]:.3g}" for metric in metrics) for name in STANDARD)
-            yield [env_id, weighting, *cells, ratio(found["robust-greedy"], found["pf-greedy"], metrics[0])]
-            results += found.results
-        yield [f"cells: {', '.join(metrics)}", agreement(results, metrics[0])]
+        own, *others = (
+            measured(STANDARD, env_id, 10, jobs=jobs, weighting=each, max_episode_steps=steps)
+            for each in weightings
+        )
+        for weighting, found in zip(weightings[1:], others, strict=True):
+            yield [env_id, weighting, *(ratio(found[name], own[name], metric, 2) for name in STANDARD)]
+        yield [agreement((result for found in (own, *others) for result in found.results), metric)]
     alone = measured(["pf-greedy"], env_id, 100, jobs=jobs, users=1, streams=1, max_episode_steps=200)
     yield [f"one user alone in the cell: satisfied_share {alone['pf-greedy'].satisfied_share:.2f}"]
-
-
-def instant(jobs: int) -> Rows:
-    comparison = measured(
-        ["igs", "igs-instant", "sus", "pf-greedy", "greedy-instant"], "BeamSched-v0", 20, jobs=jobs
-    )
-    yield ["policy", "÷ `igs`"]
-    for each in comparison.results[1:]:
-        yield [f"`{each.policy}`", ratio(each, comparison["igs"])]
 
 
 def tuning(jobs: int) -> Rows:
@@ -156,7 +132,7 @@ def decision_time(jobs: int) -> Rows:
     yield [f"PFGreedy decides at {medians['twin'] / medians['PFGreedy']:.1f} × its twin"]
 
 
-PARTS = {each.__name__: each for each in (order, speeds, traffic, instant, tuning)} | {"time": decision_time}
+PARTS = {each.__name__: each for each in (speeds, traffic, tuning)} | {"time": decision_time}
 
 
 def main() -> None:
