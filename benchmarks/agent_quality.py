@@ -31,7 +31,8 @@ def _named(*names: str) -> dict[str, Any]:
     return {name: name for name in names}
 
 
-NARROW = _named("rzf-search", "igs-feedback", "round-robin")
+QUICK = _named("igs-feedback", "igs-feedback-learned", "round-robin")
+NARROW = QUICK | _named("rzf-search")
 IGS, STANDARD = _named("igs"), _named("sus", "pf-greedy")
 ROBUST = _named("robust-greedy")
 UNDER_M_LWDF = {
@@ -50,20 +51,17 @@ class Case(NamedTuple):
 
 
 def _cell(**keywords: Any) -> Case:
-    return Case("BeamSched-NR-v0", keywords, STANDARD, ROBUST)
+    return Case("BeamSched-NR-v0", keywords, STANDARD, ROBUST | _named("igs-feedback", "round-robin"))
 
 
 CASES = {
     "default": Case("BeamSched-v0", {}),
     "steady": Case("BeamSched-v0", {"los": "steady"}, further=NARROW | _named("bcu")),
-    "doppler": Case(
-        "BeamSched-v0",
-        {"fading": "doppler", "speed_mps": 0.43},
-        further=NARROW | _named("igs-feedback-learned"),
-    ),
+    "doppler": Case("BeamSched-v0", {"fading": "doppler", "speed_mps": 0.43}),
     "munich": Case("BeamSched-Munich-v0", {}),
     "clustered": Case("BeamSched-v0", {"scenario": "clustered", "paths": 6}),
     "small": Case("BeamSched-Small-v0", {}, further=NARROW | _named("bcu")),
+    "large": Case("BeamSched-Large-v0", {}, further=QUICK),
     "traffic": Case("BeamSched-Traffic-v0", {}),
     "nr": _cell(),
     "nr-munich": _cell(
@@ -122,8 +120,7 @@ def row(title: str, case: Case, drops: int, jobs: int, bound: bool) -> list[str]
     metric, found = results(title, case, _named(AGENT, *[BOUND] * bound) | rivals, drops, jobs)
     starved = np.count_nonzero(np.array(found[AGENT].per_episode[metric]) == 0) * (metric == "geomean_rate")
     return [
-        title,
-        f"{found[AGENT][metric]:#.3g}" + f" (starves a user in {starved})" * bool(starved),
+        title + f" (it starves a user in {starved})" * bool(starved),
         *_over_best(found, rivals, metric),
         *_over_best(found, case.usual, metric),
         cell(found[AGENT], found[BOUND], metric, 2) if bound else "–",
@@ -164,7 +161,7 @@ def main() -> None:
     titles = arguments.titles or [*cases, POWERS]
     if unknown := set(titles) - {*cases, POWERS}:
         parser.error(f"unknown title {unknown.pop()!r}; choose from {', '.join(cases)}, {POWERS}")
-    header = ["scenario", f"`{AGENT}`", "best solver", "over it", "usual one", "over it", f"over `{BOUND}`"]
+    header = ["scenario", "best solver", "over it", "usual one", "over it", f"over `{BOUND}`"]
     print(f"| {' | '.join(header)} |\n|{'---|' * len(header)}")
     for title in titles:
         if title != POWERS:
