@@ -50,6 +50,7 @@ def test_what_would_need_a_pickle_is_refused(value):
 
 
 def test_workers_match_this_process_and_lose_nothing_to_a_crash(tmp_path, monkeypatch, capfd):
+    monkeypatch.setenv("OMP_NUM_THREADS", "2")
     monkeypatch.setenv(NOTICE_VARIABLE, "1")
     sound = [Job(f"draw {seed}", draw, (seed,)) for seed in range(4)]
     offset = 7
