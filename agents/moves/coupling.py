@@ -49,6 +49,15 @@ def new_sketch(streams: int, moves: int) -> Sketch:
 
 
 @lean_kernel
+def enter_user(sketch: Sketch, j: int, inverse: np.ndarray, row: int, size: int) -> None:
+    """Take user ``j``'s error and leak from its ``row`` of X, which is the first ``size`` columns of ``inverse``."""
+    error, squares = inverse[row, row], np.float32(0.0)
+    for i in range(size):
+        squares += inverse[row, i] ** 2
+    sketch.errors[j], sketch.leaks[j] = min(max(error, LEAST_ERROR), 1.0), max(squares - error**2, 0.0)
+
+
+@lean_kernel
 def _note(scratch: np.ndarray, j: int, error: Any, leak: Any) -> Any:
     """Keep a user's signal, column power and leak. Returns the power."""
     rest = 1.0 - error

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from agents.moves.cell.users import SCALE, Users
-from agents.moves.coupling import LEAST_ERROR, Sketch
+from agents.moves.coupling import Sketch, enter_user
 from beamgym.compute.dense import NO_FLOOR, invert_plus_identity, product, table
 from beamgym.compute.jit import kernel, lean_kernel
 from beamgym.compute.simd_real import SINGLES, larger, read, repeated_single, write
@@ -101,10 +101,7 @@ def project(sketch: Sketch, work: Work, chosen: np.ndarray, beams: int, columns:
     invert_plus_identity(inverse, 2 * count)
     product(work.solved, inverse, inner, 2 * count, 2 * count, columns, NO_FLOOR)
     for j in range(count):
-        error, squares = inverse[2 * j, 2 * j], np.float32(0.0)
-        for i in range(2 * count):
-            squares += inverse[2 * j, i] ** 2
-        sketch.errors[j], sketch.leaks[j] = min(max(error, LEAST_ERROR), 1.0), max(squares - error**2, 0.0)
+        enter_user(sketch, j, inverse, 2 * j, 2 * count)
     for column in range(0, columns, SINGLES):
         left = read(work.covered, 0, column)
         for j in range(count):

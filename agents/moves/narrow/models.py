@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from agents.moves.coupling import LEAST_ERROR, Sketch
+from agents.moves.coupling import LEAST_ERROR, Sketch, enter_user
 from agents.moves.narrow.users import Users
 from beamgym.compute.dense import NO_FLOOR, copy_row, gather_row, invert_plus_identity, product, table
 from beamgym.compute.jit import kernel, lean_kernel
@@ -88,10 +88,7 @@ def coherent(
         gather_row(work.by_move, j, work.by_user, j, of)
     invert_plus_identity(inverse, count)
     for j in range(count):
-        error, squares = inverse[j, j], np.float32(0.0)
-        for i in range(count):
-            squares += inverse[j, i] ** 2
-        sketch.errors[j], sketch.leaks[j] = min(max(error, LEAST_ERROR), 1.0), max(squares - error**2, 0.0)
+        enter_user(sketch, j, inverse, j, count)
     product(sketch.coupled, inverse, work.by_move, count, count, len(of), NO_FLOOR)
     product(sketch.helped, inverse, work.entries, count, count, len(of), NO_FLOOR)
     for column in range(0, len(of), SINGLES):

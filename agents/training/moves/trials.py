@@ -24,8 +24,8 @@ class Trials:
     """The coming slot of every downlink of a ``simulator``."""
 
     def __init__(self, simulator: Simulator) -> None:
-        self._pipeline, self._config = pipeline, _ = simulator.pipeline, simulator.config
-        everyone = np.arange(simulator.batch)
+        pipeline, everyone = simulator.pipeline, np.arange(simulator.batch)
+        self._pipeline, self._config = pipeline, simulator.config
         self.channels = pipeline.channels(everyone)
         """The true ones, (B, F, N, M)."""
         self.estimates = self.channels if pipeline.sounding.exact else pipeline.sounding.estimates(everyone)
