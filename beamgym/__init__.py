@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import Any
 
-from beamgym.aliases import install_aliases
+from beamgym.compat.aliases import install_aliases
 from beamgym.registration import register_environments
 
 __version__ = "0.1.0"

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from beamgym.aliases import moved_names
+from beamgym.compat.aliases import moved_names
 from beamgym.errors import InputError, one_of, real_number, whole_number
 
 MAX_ANTENNAS = 8192

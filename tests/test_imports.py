@@ -12,12 +12,12 @@ from pathlib import Path
 import pytest
 
 import beamgym
-from beamgym.aliases import MOVED
+from beamgym.compat.aliases import MOVED
 
 ROOT = Path(__file__).parents[1]
 # From the bottom up. A module belongs to the longest name that holds it, and "beamgym" takes its loose modules.
 LAYERS = (
-    ("beamgym", "beamgym.compute", "beamgym.jobs"),
+    ("beamgym", "beamgym.compat", "beamgym.compute", "beamgym.jobs"),
     ("beamgym.radio", "beamgym.mac"),
     ("beamgym.channels",),
     ("beamgym.engine",),

@@ -8,7 +8,6 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from beamgym.aliases import moved_names
 from beamgym.channels.geometric import GeometricChannel
 from beamgym.channels.model import ChannelModel, Drop
 from beamgym.channels.options import READ_OPTIONS
@@ -17,6 +16,7 @@ from beamgym.channels.recorded import RecordedChannel, recorded_population
 from beamgym.channels.sets import ChannelSet, Covariances, PathTable, Snapshots
 from beamgym.channels.settings import BUNDLED, ChannelSettings
 from beamgym.channels.traced import TracedChannel, table_population
+from beamgym.compat.aliases import moved_names
 from beamgym.config import settings_of
 from beamgym.errors import InputError
 

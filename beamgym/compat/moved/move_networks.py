@@ -1,0 +1,5 @@
+"""Old paths in the move networks."""
+
+MOVED: dict[str, tuple[str, ...]] = {}
+
+RENAMED: dict[str, dict[str, str]] = {}
