@@ -55,9 +55,9 @@ def settings_of(owner: type) -> dict[str, Setting]:
     return {name: value for name, value in members.items() if isinstance(value, Setting)}
 
 
-def number(low: float, high: float, *, above: bool = False) -> Check:
-    """The check for a number in a range. ``above`` leaves ``low`` itself out."""
-    return partial(real_number, low=low, high=high, above=above)
+def number(low: float, high: float, *, above: bool = False, below: bool = False) -> Check:
+    """The check for a number in a range. ``above`` leaves ``low`` itself out, and ``below`` leaves out ``high``."""
+    return partial(real_number, low=low, high=high, above=above, below=below)
 
 
 def whole(low: int = 1, high: int | None = None) -> Check:
@@ -101,6 +101,10 @@ class System:
     streams: int = setting(20, whole())
     beams: int = setting(None, whole())  # None becomes ``streams``
     user_antennas: int = setting(1, whole())
+    user_layers: int = setting(
+        1, whole(), applies=lambda config: config.combines, purpose="receiver='mrc' and receiver='irc'"
+    )
+    receiver: Any = setting("separate", choice(("separate", "mrc", "irc")))
     subbands: int = setting(1, whole(high=MAX_SUBBANDS))
 
     snr_db: float | None = setting(
@@ -149,9 +153,24 @@ class System:
         return math.prod(self.array_shape)
 
     @property
-    def receivers(self) -> int:
-        """N, the length of every per-user array: a user has one entry for each of its antennas."""
+    def combines(self) -> bool:
+        """Whether a user combines its antennas, so that a row of the action is a layer and not an antenna."""
+        return self.receiver != "separate"
+
+    @property
+    def antenna_rows(self) -> int:
+        """The number of antennas that all users have together."""
         return self.users * self.user_antennas
+
+    @property
+    def rows_per_user(self) -> int:
+        """A user's entries in every per-user array: its layers if it combines its antennas, else those."""
+        return self.user_layers if self.combines else self.user_antennas
+
+    @property
+    def receivers(self) -> int:
+        """N, the length of every per-user array."""
+        return self.users * self.rows_per_user
 
     @property
     def band_shape(self) -> tuple[int, ...]:
@@ -198,9 +217,10 @@ class System:
         self._check_power()
 
     def _check_sizes(self) -> None:
-        whole_number("users × user_antennas", self.receivers, high=MAX_USERS)
-        users = "users" if self.user_antennas == 1 else "users × user_antennas"
+        whole_number("users × user_antennas", self.antenna_rows, high=MAX_USERS)
+        users = "users" + f" × user_{'layers' if self.combines else 'antennas'}" * (self.rows_per_user > 1)
         for small, count, large, limit in (
+            ("user_layers", self.user_layers, "user_antennas", self.user_antennas),
             ("streams", self.streams, users, self.receivers),
             ("streams", self.streams, "antennas", self.num_antennas),
             ("streams", self.streams, "beams", self.beams),

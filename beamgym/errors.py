@@ -57,16 +57,29 @@ def whole_number(name: str, value: Any, low: int = 1, high: int | None = None) -
 
 
 def real_number(
-    name: str, value: Any, low: float = -math.inf, high: float = math.inf, *, above: bool = False
+    name: str,
+    value: Any,
+    low: float = -math.inf,
+    high: float = math.inf,
+    *,
+    above: bool = False,
+    below: bool = False,
 ) -> float:
-    """Return ``value`` as a float if it is finite and in range. ``above`` leaves ``low`` itself out."""
+    """Return ``value`` as a float if it is finite and in range.
+
+    ``above`` leaves ``low`` itself out of the range, and ``below`` leaves out ``high``.
+    """
     try:
         number = float(value) if isinstance(value, Real) and not isinstance(value, bool) else math.nan
     except OverflowError:
         number = math.inf
-    if not (math.isfinite(number) and low <= number <= high) or (above and number == low):
+    if (
+        not (math.isfinite(number) and low <= number <= high)
+        or (above and number == low)
+        or (below and number == high)
+    ):
         bounds = [f"{'above' if above else 'at least'} {low:g}"] if math.isfinite(low) else []
-        bounds += [f"at most {high:g}"] if math.isfinite(high) else []
+        bounds += [f"{'below' if below else 'at most'} {high:g}"] if math.isfinite(high) else []
         wanted = ", ".join(["a finite number", *bounds])
         raise InputError(f"{name}={value!r} is not valid. Use {wanted}.")
     return number

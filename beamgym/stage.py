@@ -101,12 +101,12 @@ class Stage:
 
     def by_user(self, rows: np.ndarray) -> np.ndarray:
         """Sum values (..., N) over each user's antennas, to (..., U)."""
-        width = self.config.user_antennas
+        width = self.config.rows_per_user
         return rows if width == 1 else rows.reshape(*rows.shape[:-1], -1, width).sum(axis=-1)
 
     def by_receiver(self, values: np.ndarray, dtype: Any = np.float64) -> np.ndarray:
         """Repeat values (..., U) for each of a user's antennas, to a new array (..., N)."""
-        width = self.config.user_antennas
+        width = self.config.rows_per_user
         return (values if width == 1 else values.repeat(width, axis=-1)).astype(dtype)
 
 

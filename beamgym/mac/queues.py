@@ -36,7 +36,7 @@ class Traffic(Stage, ABC):
 
     pf_beta: float = setting(
         0.98,
-        number(0, 1 - 1e-9, above=True),
+        number(0, 1, above=True, below=True),
         applies=lambda config: False,
         purpose="weightings that follow the smoothed rate, such as weighting='pf'",
     )
