@@ -1,28 +1,34 @@
-"""Programs and numbers of release c543b85, against the record that it left."""
+"""The programs and numbers of each release, against the record that it left in the folder named for its commit."""
 
 import json
+from functools import cache
 from importlib import import_module
+from operator import attrgetter
 from pathlib import Path
 
 import numpy as np
 import pytest
 
-from tests.release.recording import CASES, POLICIES, arguments, decisions, trajectory
+from tests.release.recording import CASES, DECISIONS, arguments, decisions, trajectory
 
-RECORD = Path(__file__).with_name("c543b85")
-NAMES = json.loads((RECORD / "names.json").read_text())
+HERE = Path(__file__).parent
+NAMES = {release: json.loads((HERE / release / "names.json").read_text()) for release in CASES}
 
 
-@pytest.fixture(scope="module")
-def pinned():
-    with np.load(RECORD / "trajectories.npz") as arrays:
+@cache
+def pinned(release):
+    with np.load(HERE / release / "trajectories.npz") as arrays:
         return dict(arrays)
 
 
-@pytest.mark.parametrize("case", CASES)
-def test_the_dynamics_are_as_released(case, pinned):
-    expected = {key.partition("/")[2]: value for key, value in pinned.items() if key.startswith(f"{case}/")}
-    found = trajectory(case)
+@pytest.mark.parametrize(
+    ("release", "case"), [(release, case) for release in CASES for case in CASES[release]]
+)
+def test_the_dynamics_are_as_released(release, case):
+    expected = {
+        key.partition("/")[2]: value for key, value in pinned(release).items() if key.startswith(f"{case}/")
+    }
+    found = trajectory(*CASES[release][case])
     assert found.keys() == expected.keys()
     for key, value in expected.items():
         assert found[key].dtype == value.dtype
@@ -30,17 +36,30 @@ def test_the_dynamics_are_as_released(case, pinned):
         np.testing.assert_allclose(found[key], value, rtol=tolerance, atol=tolerance / 100, err_msg=key)
 
 
-@pytest.mark.parametrize("env_id", ["BeamSched-v0", "BeamSched-Traffic-v0"])
-@pytest.mark.parametrize("policy", POLICIES)
-def test_the_policies_decide_as_released(policy, env_id, pinned):
-    np.testing.assert_array_equal(decisions(policy, env_id), pinned[f"{env_id}/{policy}"])
+@pytest.mark.parametrize(
+    ("release", "case", "policy"),
+    [
+        (release, case, policy)
+        for release, cases in DECISIONS.items()
+        for case, (*_, policies) in cases.items()
+        for policy in policies
+    ],
+)
+def test_the_policies_decide_as_released(release, case, policy):
+    env_id, keywords, _ = DECISIONS[release][case]
+    expected = pinned(release)[f"{case}/{policy}"]
+    np.testing.assert_array_equal(decisions(policy, env_id, keywords), expected.reshape(len(expected), -1))
 
 
-@pytest.mark.parametrize("module", NAMES)
-def test_every_module_imports_and_its_public_names_take_the_same_arguments(module):
+# The first record also lists the modules without a public name. Those are free to move.
+@pytest.mark.parametrize(
+    ("release", "module"),
+    [(release, module) for release, modules in NAMES.items() for module, names in modules.items() if names],
+)
+def test_public_names_import_and_take_the_same_arguments(release, module):
     imported = import_module(module)
-    for name, released in NAMES[module].items():
-        now = arguments(getattr(imported, name))
+    for name, released in NAMES[release][module].items():
+        now = arguments(attrgetter(name)(imported))
         positional = [each for each in released if each[1].startswith("POSITIONAL")]
         assert now[: len(positional)] == positional, name
         taken = {argument for argument, _ in now}
