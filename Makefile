@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 LOWEST ?= .venv-lowest
 
-.PHONY: demo test docs test-lowest benchmarks
+.PHONY: demo test test-slow docs test-lowest benchmarks
 
 demo: $(VENV)/.installed
 	$(BIN)/python train.py
@@ -12,13 +12,17 @@ test: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/pytest -q -n 2 --dist worksteal
+	$(BIN)/pytest -q -n 2 --dist worksteal -m "not slow"
+
+# The tests that are marked slow, which make test leaves out.
+test-slow: $(VENV)/.installed-dev
+	$(BIN)/pytest -q -n 2 --dist worksteal -m slow
 
 # The site, in site/. Any warning fails the build. The variable hides the theme's notice about its successor.
 docs: $(VENV)/.installed-dev
 	PATH="$(abspath $(BIN)):$$PATH" NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build
 
-# The tests at the lower bounds in pyproject.toml, but for those of the linters. CI leaves this out: on Linux that
+# All the tests, at the lower bounds in pyproject.toml, but for those of the linters. CI leaves this out: on Linux that
 # torch brings 5 GB of CUDA libraries. sb3-contrib needs a later Stable-Baselines3, so the pair has a run of its own.
 test-lowest: $(LOWEST)/.installed
 	$(LOWEST)/bin/pytest -q -n 2 $(PYTEST_ARGS)

@@ -23,4 +23,5 @@ jobs:
           python -m venv .venv
           pipx run uv pip install --python .venv/bin/python --torch-backend cpu -r constraints.txt
       - run: make test
+      - run: make test-slow
       - run: make docs
