@@ -8,6 +8,7 @@ from beamgym.channels.sets import POWER_LIMIT_DB, PathTable
 from beamgym.errors import InputError, real_number
 
 LONGEST_DELAY_S = 1.0  # Longer than a hop to any satellite, so a greater number is in another unit.
+CARRIER_RANGE_GHZ = (0.1, 1000.0)
 APART_DB = 30.0  # A power this far from every other one is suspect.
 
 
@@ -20,16 +21,18 @@ def path_table(
     delay_s: Any = None,
     los: Any = None,
     arrival_deg: Any = None,
+    arrival_zenith_deg: Any = None,
     positions: Any = None,
     drop: Any = None,
     file_power_dbm: float | None = 0.0,
+    carrier_ghz: float | None = None,
     source: str = "the paths",
 ) -> PathTable:
     """Channels for ``gym.make(..., channels=)`` from arrays that have an entry for each path.
 
     The arrays share one of three forms: a matrix (users, paths), a list of each user's paths, or flat
     (paths,) beside ``user``. A power of NaN or −∞ is padding, and so are zeros in the power and
-    both angles.
+    both angles. A path under −1000 dB is left out.
 
     Args:
         power_db: each path's power gain, in dB.
@@ -39,9 +42,11 @@ def path_table(
         delay_s: each path's delay, in seconds.
         los: whether each path is a line of sight, as booleans or as 0 and 1.
         arrival_deg: each path's azimuth of arrival at the user, in degrees from +x towards +y.
+        arrival_zenith_deg: each path's zenith of arrival, in degrees from +z.
         positions: (users, 2), each user's x and y in metres from the array. A third column is ignored.
         drop: (users,), the number or name of each user's drop. A reset draws its users from one drop.
         file_power_dbm: the transmit power that ``power_db`` includes: 0 for gains, None if it is unknown.
+        carrier_ghz: the carrier frequency at which the paths hold, if it is known.
         source: what messages and results call these channels.
     """
     given = {
@@ -50,6 +55,7 @@ def path_table(
         "delay_s": delay_s,
         "los": los,
         "arrival_deg": arrival_deg,
+        "arrival_zenith_deg": arrival_zenith_deg,
     }
     power, counts = _flat("power_db", power_db)
     paths = {"power_db": power}
@@ -62,12 +68,15 @@ def path_table(
     users = len(names or counts)
     angles = [paths[name] for name in ("azimuth_deg", "zenith_deg") if name in paths]
     used = (power > -np.inf) & ~filled_in(power, angles, owner, zenith="zenith_deg" in paths)
+    used &= ~negligible(power)
     if not used.any():
         raise InputError(f"There is no path in {source}: every power is padding.")
     owner, paths = owner[used], {name: values[used] for name, values in paths.items()}
     _check_paths(paths, owner, names, source)
     if file_power_dbm is not None:
         file_power_dbm = real_number("file_power_dbm", file_power_dbm, -300, 300)
+    if carrier_ghz is not None:
+        carrier_ghz = real_number("carrier_ghz", carrier_ghz, *CARRIER_RANGE_GHZ)
     return PathTable.from_rows(
         users,
         owner,
@@ -77,12 +86,27 @@ def path_table(
         delay=paths.get("delay_s"),
         los=paths["los"] == 1 if "los" in paths else None,
         arrival=np.radians(paths["arrival_deg"]) if "arrival_deg" in paths else None,
+        arrival_elevation=None
+        if arrival_zenith_deg is None
+        else np.radians(90 - paths["arrival_zenith_deg"]),
         positions=None if positions is None else _positions(positions, owner, users),
         drops=None if drop is None else _numbered("drop", drop, users, "user")[0],
         names=names,
         source=source,
         file_power_dbm=file_power_dbm,
+        carrier_ghz=carrier_ghz,
     )
+
+
+def negligible(power_db: np.ndarray) -> np.ndarray:
+    """Which paths are too faint to compute with, and so are left out.
+
+    If most of the different powers are that faint, their unit is wrong. Then none is marked, and the caller's
+    range check reports them.
+    """
+    faint = power_db < -POWER_LIMIT_DB
+    levels = np.unique(power_db[np.isfinite(power_db)]) if faint.any() else np.zeros(1)
+    return faint & (2 * (levels < -POWER_LIMIT_DB).sum() <= len(levels))
 
 
 def filled_in(power: np.ndarray, angles: list[np.ndarray], owner: np.ndarray, *, zenith: bool) -> np.ndarray:
@@ -151,6 +175,7 @@ def _check_paths(
         "azimuth_deg": (-720.5, 720.5, "Give degrees, from −720 to 720"),
         "arrival_deg": (-720.5, 720.5, "Give degrees, from −720 to 720"),
         "zenith_deg": (0, 180.1, "Give degrees from straight up: 90 less the elevation"),
+        "arrival_zenith_deg": (0, 180.1, "Give degrees from straight up: 90 less the elevation"),
         "delay_s": (0, LONGEST_DELAY_S, "Give seconds, from 0 to 1"),
         "los": (0, 1, "Give 1 or True for a line of sight, and else 0 or False"),
     }
@@ -163,11 +188,11 @@ def _check_paths(
                 f"User {names[who] if names else who} of {source} has a path with "
                 f"{name}={values[good.argmin()]:g}. {fix}."
             )
-    if "zenith_deg" in paths and paths["zenith_deg"].max() <= 3.15:
-        raise InputError(
-            f"Every zenith_deg of {source} is under 3.15, which is straight up. If the angles are in "
-            "radians, convert them with numpy.degrees."
-        )
+        if name.endswith("zenith_deg") and values.max() <= 3.15:
+            raise InputError(
+                f"Every {name} of {source} is under 3.15, which is straight up. If the angles are in "
+                "radians, convert them with numpy.degrees."
+            )
 
 
 def _positions(positions: Any, owner: np.ndarray, users: int) -> np.ndarray:

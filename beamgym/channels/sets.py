@@ -40,6 +40,8 @@ class ChannelSet(ABC):
     """The transmit power in dBm that the values include: 0 for gains, and None if there is one but it is unknown."""
     drops: np.ndarray | None = None
     """Each user's drop (users,), counted from 0, if users belong together. A reset draws from one drop."""
+    carrier_ghz: float | None = None
+    """The carrier frequency, if the source states it. It is in no fingerprint, since an env's config records it."""
 
     @property
     @abstractmethod
@@ -106,6 +108,7 @@ class PathTable(ChannelSet):
     delay: np.ndarray | None = None  # (paths,) seconds
     los: np.ndarray | None = None  # (paths,) bool: the path is a line of sight
     arrival: np.ndarray | None = None  # (paths,) azimuth of arrival, radians from +x
+    arrival_elevation: np.ndarray | None = None  # (paths,) radians from the horizon; in no fingerprint
     positions_in_fingerprint: bool = True
     """False for a layout whose stored results hold a fingerprint without them. The other digest has them."""
     test_users: int = 0  # so many of the last users are drawn under test seeds, and the others under the rest
@@ -122,6 +125,7 @@ class PathTable(ChannelSet):
         delay: np.ndarray | None = None,
         los: np.ndarray | None = None,
         arrival: np.ndarray | None = None,
+        arrival_elevation: np.ndarray | None = None,
         **fields: Any,
     ) -> "PathTable":
         """Build a table from paths in any order. ``owner`` is each path's user, from 0 to ``users`` − 1."""
@@ -135,8 +139,14 @@ class PathTable(ChannelSet):
             delay=None if delay is None else delay[order],
             los=None if los is None else los[order],
             arrival=None if arrival is None else arrival[order],
+            arrival_elevation=None if arrival_elevation is None else arrival_elevation[order],
             **fields,
         )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.arrival_elevation is not None:
+            self.arrival_elevation.flags.writeable = False
 
     @property
     def users(self) -> int:

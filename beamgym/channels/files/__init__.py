@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from beamgym.channels.files.axes import roles_in
+from beamgym.channels.files.carrier import carrier_of_arrays
 from beamgym.channels.files.containers import open_arrays
 from beamgym.channels.files.deepmimo import read_scenario, refuse_part
 from beamgym.channels.files.fields import path_fields, read_fields
@@ -80,7 +81,8 @@ def load_channels(path: Any, axes: Any = None, variable: Any = None, **options: 
 
 @lru_cache(maxsize=1)
 def _munich() -> ChannelSet:
-    return replace(read_table(MUNICH, ReadOptions(array_position=MUNICH_ARRAY_POSITION)), source="munich")
+    table = read_table(MUNICH, ReadOptions(array_position=MUNICH_ARRAY_POSITION))
+    return replace(table, source="munich", carrier_ghz=28.0)
 
 
 @lru_cache(maxsize=4)
@@ -109,14 +111,24 @@ def _read_arrays(path: Path, form: str, arrays: list[Stored], options: ReadOptio
         if (told or not any(map(_may_tell_its_axes, variables))) and (
             fields := path_fields(source, variables, options)
         ):
-            return read_fields(source, fields, options, notes)
+            return _with_carrier(read_fields(source, fields, options, notes), arrays, fields)
     cautions: list[str] = []
     if variable is None:
         array = choose_variable(source, gathered(arrays), options.axes, notes, cautions)
     else:
         array = named_variable(source, arrays, variable)
         notes.append(f"variable {variable}")
-    return read_tensor(source, array, siblings(array, arrays), options, notes, cautions)
+    beside = siblings(array, arrays)
+    return _with_carrier(read_tensor(source, array, beside, options, notes, cautions), arrays, beside)
+
+
+def _with_carrier(channels: ChannelSet, arrays: list[Stored], beside: dict[str, Stored]) -> ChannelSet:
+    """Add the carrier that a variable ``beside`` the channels states, or else any variable of the file."""
+    notes = list(channels.notes)
+    carrier = channels.carrier_ghz
+    for candidates in (beside.values(), arrays):
+        carrier = carrier or carrier_of_arrays(channels.source, candidates, notes)
+    return replace(channels, carrier_ghz=carrier, notes=tuple(notes))
 
 
 def _may_tell_its_axes(array: Stored) -> bool:

@@ -51,6 +51,8 @@ class Cells:
     """The rows that hold a remark."""
     axes: dict[str, int] = field(default_factory=dict)
     """If the rows are the entries of arrays, the length of each of their axes."""
+    elevation_from: str = "horizon"
+    """Where this table's "elevation" is zero, once the angles of departure have shown it."""
 
     @property
     def power_role(self) -> str:
@@ -90,7 +92,7 @@ class Cells:
         if holds_names(key):
             self.values[key] = np.array(_codes(texts, self.names.setdefault(key, {})), np.float64)
         else:
-            self.values[key] = np.array(_numbers_or_nan(texts, _FLAGS if key == "los" else {}))
+            self.values[key] = np.array(numbers_or_nan(texts, _FLAGS if key == "los" else {}))
 
     def keep(self, rows: np.ndarray) -> None:
         """Leave out every row but these."""
@@ -113,7 +115,7 @@ def read_cells(path: Path, layout: Layout, columns: dict[str, Column]) -> Cells:
                 if role.startswith("other:") and len(cells.names[role]) > _MOST_LABELS:
                     del cells.columns[role], cells.names[role], values[role]
             elif _is_optional(role):
-                values[role].extend(_numbers_or_nan(texts, _FLAGS if role == "los" else {}))
+                values[role].extend(numbers_or_nan(texts, _FLAGS if role == "los" else {}))
             else:
                 values[role].extend(_numbers(cells, role, rows, texts, marks[role]))
     if not numbers:
@@ -205,7 +207,7 @@ def _numbers(
     return numbers
 
 
-def _numbers_or_nan(texts: list[str], words: dict[str, float]) -> list[float]:
+def numbers_or_nan(texts: list[str], words: dict[str, float]) -> list[float]:
     with suppress(ValueError):
         return list(map(float, texts))
     numbers = {text: words.get(text.strip().lower(), math.nan) for text in texts}

@@ -9,24 +9,25 @@ from typing import NamedTuple
 
 import numpy as np
 
+from beamgym.channels.files.carrier import carrier_of_arrays, stated_carrier
 from beamgym.channels.files.containers import arrays_by_name, is_hdf5
 from beamgym.channels.files.recipes import refuse_deepmimo_v2
 from beamgym.channels.files.stored import Stored, damaged, reading
 from beamgym.channels.options import ReadOptions, chosen_station, listed
-from beamgym.channels.paths import LONGEST_DELAY_S
+from beamgym.channels.paths import LONGEST_DELAY_S, negligible
 from beamgym.channels.sets import POWER_LIMIT_DB, PathTable
 from beamgym.errors import InputError, unknown_name
 
 _V3_FILE = re.compile(r"((.*)BS(\d+))_UE_(\d+)-\d+\.mat")
 _V4_FILE = re.compile(r"power_(t\d+_tx\d+)_r(\d+)\.(?:npz|npy|mat)")
-_V3_ROWS = [2, 5, 6, 1, 7, 3]  # of a user's matrix, in the order of a part's paths
+_V3_ROWS = [2, 5, 6, 1, 7, 3, 4]  # of a user's matrix, in the order of a part's paths
 
 
 class _Part(NamedTuple):
     """The users of one file or grid."""
 
     counts: np.ndarray  # (users,) of paths
-    paths: np.ndarray  # (6, paths): power in dB, azimuth, zenith; delay, flag and arrival azimuth, or NaN
+    paths: np.ndarray  # (7, paths): power in dB, azimuth, zenith; delay, flag and arrival angles, or NaN
     positions: np.ndarray  # (users, 2) from the array, or NaN
     placed_by_links: bool = False  # The array's position is from the file of links between stations.
 
@@ -46,7 +47,7 @@ def read_scenario(folder: Path, options: ReadOptions) -> PathTable:
     power: float | None
     if matches := [match for name in names if (match := _V4_FILE.fullmatch(name))]:
         options.allow("a DeepMIMO v4 scenario", "base_station", "file_power_dbm")
-        transmitters, power_dbw = _v4_parameters(folder)
+        transmitters, power_dbw, carrier = _v4_parameters(folder, notes)
         parts, power = _read_v4(folder, matches, transmitters, options, notes), 0.0
         if power_dbw and options.file_power_dbm is None:
             notes.append(f"traced at {power_dbw:g} dBW, by params.json, which is taken off the powers")
@@ -54,7 +55,8 @@ def read_scenario(folder: Path, options: ReadOptions) -> PathTable:
                 part.paths[0] -= power_dbw
     elif matches := [match for name in names if name[0] != "." and (match := _V3_FILE.fullmatch(name))]:
         options.allow("a DeepMIMO v3 scenario", "base_station", "variable", "file_power_dbm")
-        parts, power = _read_v3(folder, matches, options, notes), _v3_transmit_power(folder, notes)
+        parts = _read_v3(folder, matches, options, notes)
+        power, carrier = _v3_parameters(folder, notes)
     else:
         refuse_deepmimo_v2(folder, names)
         raise InputError(
@@ -66,7 +68,7 @@ def read_scenario(folder: Path, options: ReadOptions) -> PathTable:
     positions = np.concatenate([part.positions for part in parts])
     paths = np.concatenate([part.paths for part in parts], axis=1).astype(np.float64)
     owner = np.repeat(np.arange(len(counts)), counts)
-    used = paths[0] > -np.inf  # NaN pads the rest
+    used = (paths[0] > -np.inf) & ~negligible(paths[0])  # NaN pads the rest
     bad = used & ~(np.isfinite(paths[:3]).all(axis=0) & (np.abs(paths[0]) <= POWER_LIMIT_DB))
     if bad.any():
         raise InputError(
@@ -74,7 +76,7 @@ def read_scenario(folder: Path, options: ReadOptions) -> PathTable:
             f"{listed(paths[:3, bad.argmax()])}. All three must be finite. Convert or download the scenario "
             "again."
         )
-    power_db, azimuth, zenith, delay, los, arrival = paths[:, used]
+    power_db, azimuth, zenith, delay, los, arrival, arrival_zenith = paths[:, used]
     timed, flagged = ((delay >= 0) & (delay <= LONGEST_DELAY_S)).all(), np.isin(los, (0, 1)).all()
     notes.append(f"{'with' if timed else 'no'} delays, {'with' if flagged else 'no'} line-of-sight flags")
     return PathTable.from_rows(
@@ -86,6 +88,8 @@ def read_scenario(folder: Path, options: ReadOptions) -> PathTable:
         delay=delay if timed else None,
         los=los == 1 if flagged else None,
         arrival=np.radians(arrival) if np.isfinite(arrival).all() else None,
+        arrival_elevation=np.radians(90 - arrival_zenith) if np.isfinite(arrival_zenith).all() else None,
+        carrier_ghz=carrier,
         positions_in_fingerprint=not any(part.placed_by_links for part in parts),
         positions=positions if np.isfinite(positions[owner[used]]).all() else None,
         source=folder.name,
@@ -111,8 +115,8 @@ def _read_v4(
     return [_v4_grid(folder, f"{station}_r{grid}") for grid in sorted(grids[station])]
 
 
-def _v4_parameters(folder: Path) -> tuple[set[int], float]:
-    """The sets that are base stations, which as receivers are no users, and their power in dBW."""
+def _v4_parameters(folder: Path, notes: list[str]) -> tuple[set[int], float, float | None]:
+    """The sets that are base stations, which as receivers are no users, their power in dBW, and the carrier."""
     for path in (folder / "params.json", folder.parent / "params.json"):
         if path.is_file():
             with reading(path):
@@ -120,9 +124,14 @@ def _v4_parameters(folder: Path) -> tuple[set[int], float]:
                 text = content.decode(json.detect_encoding(content), "ignore")
                 parameters = json.loads(text)
                 sets = parameters.get("txrx_sets", {}).values()
-                power = float((parameters.get("rt_params") or {}).get("tx_power_dbw") or 0.0)
-                return {int(entry["id"]) for entry in sets if entry.get("is_tx")}, power
-    return set(), 0.0
+                tracer = parameters.get("rt_params") or {}
+                power = float(tracer.get("tx_power_dbw") or 0.0)
+                numbers = [
+                    (name, [value]) for name, value in tracer.items() if isinstance(value, int | float)
+                ]
+                transmitters = {int(entry["id"]) for entry in sets if entry.get("is_tx")}
+                return transmitters, power, stated_carrier(numbers, notes)
+    return set(), 0.0, None
 
 
 def _v4_grid(folder: Path, link: str) -> _Part:
@@ -146,12 +155,12 @@ def _v4_grid(folder: Path, link: str) -> _Part:
         )
     users, paths = shapes[0]
     positions = _from_array(users, matrix("rx_pos"), matrix("tx_pos"))
-    timing = np.full((3, users, paths), np.nan)
-    for row, name in enumerate(("delay", "inter", "aoa_az")):
+    timing = np.full((4, users, paths), np.nan)
+    for row, name in enumerate(("delay", "inter", "aoa_az", "aoa_el")):
         with suppress(InputError):  # Few envs need them.
             if (values := matrix(name)) is not None and values.shape == (users, paths):
                 timing[row] = values == 0 if name == "inter" else values  # No interaction: a line of sight.
-    return _Part(np.full(users, paths), np.concatenate([quantities, timing]).reshape(6, -1), positions)
+    return _Part(np.full(users, paths), np.concatenate([quantities, timing]).reshape(7, -1), positions)
 
 
 def _read_v3(
@@ -203,14 +212,17 @@ def _v3_place(folder: Path, station: str) -> np.ndarray | None:
     return None
 
 
-def _v3_transmit_power(folder: Path, notes: list[str]) -> float | None:
+def _v3_parameters(folder: Path, notes: list[str]) -> tuple[float | None, float | None]:
+    """The transmit power in dBm and the carrier in GHz."""
     path = folder / "params.mat"
-    if not path.is_file() or "transmit_power" not in (arrays := arrays_by_name(path)):
-        return None
+    arrays = arrays_by_name(path) if path.is_file() else {}
+    carrier = carrier_of_arrays(path.name, arrays.values(), notes)
+    if "transmit_power" not in arrays:
+        return None, carrier
     with reading(path):
         power = float(_numbers(path, arrays, "transmit_power").item())
     notes.append(f"traced at {power:g} dBm, by params.mat")
-    return power
+    return power, carrier
 
 
 def _numbers(path: Path, arrays: dict[str, Stored], name: str) -> np.ndarray:

@@ -13,14 +13,16 @@ LABEL = "(?:id|idx|index|name|no|nr|num|number|label)?"
 _DEPARTURE = "(?:aod|dod|departure|depart|dep|tx|bs|t|d)?"
 _ARRIVAL = "(?:aoa|doa|arrival|arr|r)"
 _AZIMUTH = "(?:azimuth|azim|azi|az|phi|φ)"
+_ZENITH = "(?:zenith|zen|theta|θ)"
+_ELEVATION = "(?:elevation|elev|ele|el)"
 _PLACE = f"{_USER}?(?:position|pos|location|loc)?"
 _SPELLINGS = {
     "user": f"{_USER}{LABEL}",
     "power": "(?:rx|received|receive|channel)?(?:power|pwr|pow|gain|powergain|amplitude|magnitude)|prx",
     "loss": "loss|pl|attenuation",
     "azimuth": f"{_DEPARTURE}{_AZIMUTH}{_DEPARTURE}|aod|dod",
-    "zenith": f"{_DEPARTURE}(?:zenith|zen|theta|θ){_DEPARTURE}|zod",
-    "elevation": f"{_DEPARTURE}(?:elevation|elev|ele|el){_DEPARTURE}|eod",
+    "zenith": f"{_DEPARTURE}{_ZENITH}{_DEPARTURE}|zod",
+    "elevation": f"{_DEPARTURE}{_ELEVATION}{_DEPARTURE}|eod",
     "x": f"{_PLACE}x(?:position|pos|coordinate|coord)?{_USER}?",
     "y": f"{_PLACE}y(?:position|pos|coordinate|coord)?{_USER}?",
     "base_station": f"(?:bs|tx|basestation|transmitter|gnb|cell|site){LABEL}",
@@ -28,9 +30,12 @@ _SPELLINGS = {
     "|timeof(?:arrival|flight)|arrivaltime",
     "los": "(?:is|has)?(?:los|lineofsight)(?:flag|status|indicator)?",
     "arrival": f"{_ARRIVAL}{_AZIMUTH}|{_AZIMUTH}(?:of)?{_ARRIVAL}|aoa|doa",
+    "arrival_zenith": f"{_ARRIVAL}{_ZENITH}|{_ZENITH}(?:of)?{_ARRIVAL}|zoa",
+    "arrival_elevation": f"{_ARRIVAL}{_ELEVATION}|{_ELEVATION}(?:of)?{_ARRIVAL}|eoa",
 }
 ROLES = (*_SPELLINGS, "drop", "ignore")
-TIMING_ROLES = ("delay", "los", "arrival")  # A table is read without them if they are unclear.
+_ARRIVAL_ROLES = ("arrival", "arrival_zenith", "arrival_elevation")
+TIMING_ROLES = ("delay", "los", *_ARRIVAL_ROLES)  # A table is read without them if they are unclear.
 _TIME_UNITS = {
     "s": "s|sec(?:ond)?s?",
     "ms": "ms|m(?:illi)?sec(?:ond)?s?",
@@ -48,7 +53,7 @@ _POWER_UNITS = {
     "w": "w(?:atts?)?",
 }
 _UNITS = {
-    **dict.fromkeys(("azimuth", "zenith", "elevation", "arrival"), _ANGLE_UNITS),
+    **dict.fromkeys(("azimuth", "zenith", "elevation", *_ARRIVAL_ROLES), _ANGLE_UNITS),
     **dict.fromkeys(("power", "loss"), _POWER_UNITS),
     **dict.fromkeys(("x", "y"), {"m": "m(?:eters?|etres?)?"}),  # noqa: RUF024
     "delay": _TIME_UNITS,

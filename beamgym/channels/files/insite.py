@@ -6,6 +6,7 @@ from array import array
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -66,7 +67,7 @@ def read_insite(path: Path, kind: str, options: ReadOptions) -> PathTable:
                 row, position = _traced_path(lines)
             else:
                 _, azimuth, zenith, power = lines.numbers("a path's number, azimuth, zenith and power", 4)
-                row = [power, azimuth, zenith, *[math.nan] * 3]
+                row = [power, azimuth, zenith, *[math.nan] * 4]
             rows.extend(row)
         names.append(str(name))
         counts.append(max(count, 0))
@@ -75,11 +76,11 @@ def read_insite(path: Path, kind: str, options: ReadOptions) -> PathTable:
         raise damaged(path, f"line {lines.number} follows the last of its {len(names):,} receivers")
     if not rows:
         raise InputError(f"{path.name} has no path: no receiver was reached.")
-    power_db, azimuth_deg, zenith_deg, delay, los, arrival = (
-        np.split(values, np.cumsum(counts)[:-1]) for values in np.reshape(rows, (-1, 6)).T
+    power_db, azimuth_deg, zenith_deg, delay, los, arrival, arrival_zenith = (
+        np.split(values, np.cumsum(counts)[:-1]) for values in np.reshape(rows, (-1, 7)).T
     )
-    traced = {"delay_s": delay, "los": los, "arrival_deg": arrival, "positions": positions}
-    traced = traced if kind == "paths" else {}
+    traced: dict[str, Any] = {"delay_s": delay, "los": los, "arrival_deg": arrival, "positions": positions}
+    traced = {**traced, "arrival_zenith_deg": arrival_zenith} if kind == "paths" else {}
     table = path_table(
         power_db, azimuth_deg, zenith_deg, file_power_dbm=options.file_power_dbm, source=path.name, **traced
     )
@@ -90,11 +91,11 @@ def read_insite(path: Path, kind: str, options: ReadOptions) -> PathTable:
 def _traced_path(lines: _Lines) -> tuple[list[float], list[float]]:
     """A path's power, azimuth, zenith, delay, flag and arrival, and its receiver's x and y from the transmitter."""
     # Later versions put the phase between the power and the delay.
-    _, bounces, power, *_, delay, _, arrival, zenith, azimuth = lines.numbers(
+    _, bounces, power, *_, delay, arrival_zenith, arrival, zenith, azimuth = lines.numbers(
         "a path's power, delay and angles", 8, 9
     )
     if not "".join(lines.words()).startswith("Tx"):
         raise damaged(lines.path, f"line {lines.number} is not a path's course, such as Tx-R-Rx")
     points = [lines.numbers("a point's x, y and z", 3) for _ in range(max(int(bounces), 0) + 2)]
     position = [points[-1][axis] - points[0][axis] for axis in range(2)]
-    return [power, azimuth, zenith, delay, bounces == 0, arrival], position
+    return [power, azimuth, zenith, delay, bounces == 0, arrival, arrival_zenith], position

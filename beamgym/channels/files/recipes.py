@@ -75,8 +75,13 @@ def refuse_deepmimo_v2(folder: Path, names: Sequence[str]) -> None:
 
 def matlab_recipe(arrays: Sequence[Stored]) -> str:
     """A sentence on how to export the first MATLAB table or object among these, or "" if there is none."""
-    for array in arrays:
+    for array in sorted(arrays, key=lambda array: array.kind != "table"):
         name = array.name.replace("/", ".")
+        if array.kind == "table" and array.size > 1:
+            return (
+                f" Only MATLAB can open a table. There, give each table in {name} a user column, join them with "
+                "vertcat, save the result with writetable, and load that."
+            )
         if array.kind == "table":
             return (
                 f" Only MATLAB can open a table. There, run writetable({name}, 'paths.csv'), and load that."

@@ -26,6 +26,7 @@ _OF_A_PATH = re.compile(
     "|delay|toa|los|dist|length|ao[ad]|[zed]oa|arriv|azim|zenith|elev|theta|phi|power|gain|note|comment"
     "|^(?:re|im|real|imag|x|y|z)$"
 )
+_ROUNDING_DB = 0.25  # Two columns that were saved with one decimal agree to within this.
 _ANTENNA_GAIN_DB = 20  # An antenna's gain is over minus this, and a path's is under.
 
 
@@ -120,6 +121,44 @@ def check_levels(cells: Cells, unused: Sequence[str], cautions: list[str]) -> No
         _weigh_loss(cells, key, cautions)
 
 
+def without_transmit_power(
+    cells: Cells, power_db: np.ndarray, as_gains: bool, notes: list[str], cautions: list[str]
+) -> np.ndarray:
+    """Compare the powers with the path loss beside them, and return them as gains if ``as_gains`` is true.
+
+    A received power is often called a gain. It then exceeds the negated loss by a constant, the transmit power.
+    The loss may be that of each path, or that of all of a user's paths together.
+    """
+    key = of_kind(cells, "loss")[0]
+    power_name, loss_name = cells.columns["power"].header, cells.columns[key].header
+    loss = np.abs(_in_db(cells, key))
+    rows = np.isfinite(power_db) & np.isfinite(loss)
+    if not rows.any():
+        return power_db
+    users = joint_codes(cells, ("user", "drop"))[rows]
+    total_db = in_db(np.bincount(users, 10 ** (power_db[rows] / 10))[users], "linear")
+    of_paths, of_users = power_db[rows] + loss[rows], total_db + loss[rows]
+    for excess in (of_paths, of_users):
+        if np.ptp(excess) <= _ROUNDING_DB:
+            offset = round(float(np.median(excess)), 6)
+            if not as_gains or abs(offset) <= _ROUNDING_DB:
+                return power_db
+            notes.append(
+                f"{power_name!r} includes {offset:g} dB of transmit power or antenna gain, by {loss_name!r}, "
+                "which is taken off"
+            )
+            return power_db - offset
+    follows = np.std(of_paths) <= 0.5 * np.std(loss[rows])
+    offset = min(float(np.median(of_paths)), float(np.median(of_users)), key=abs)
+    if not follows or (as_gains and abs(offset) > _ROUNDING_DB):
+        problem = f"is about {offset:+.1f} dB off" if follows else "does not follow"
+        cautions.append(
+            f"In {cells.source}, {power_name!r} {problem} {loss_name!r}, which is not used. If both count, add "
+            f'them up in one column. Otherwise choose with columns="power:{power_name}" or "loss:{loss_name}".'
+        )
+    return power_db
+
+
 def _weigh_loss(cells: Cells, key: str, cautions: list[str]) -> None:
     column, rival = cells.columns["power"], cells.columns[key]
     power, loss = _in_db(cells, "power"), _in_db(cells, key)
@@ -142,12 +181,6 @@ def _weigh_loss(cells: Cells, key: str, cautions: list[str]) -> None:
         )
         cells.columns["loss"], cells.values["loss"] = rival, cells.values[key]
         del cells.columns["power"], cells.values["power"]
-    else:
-        cautions.append(
-            f"In {cells.source}, {column.header!r} does not follow {rival.header!r}, which is not used. If "
-            f'both count, add them up in one column. Else choose with columns="power:{column.header}" or '
-            f'"loss:{rival.header}".'
-        )
 
 
 def _in_db(cells: Cells, key: str) -> np.ndarray:

@@ -56,6 +56,9 @@ def cell_contents(name: str, shape: tuple[int, ...], cells: Sequence[Sequence[St
 
 
 def _unstacked(name: str, shape: tuple[int, ...], parts: dict[int, Stored]) -> Stored:
+    kinds = {part.kind for part in parts.values() if part.size}
+    if kinds in ({"table"}, {"object"}):
+        return Stored(name, shape, kinds.pop(), lambda: np.empty(0))
     text = all(part.kind in ("text", "other") or not part.size for part in parts.values())
     return Stored(name, shape, "other" if text else "cell", lambda: np.empty(0))
 

@@ -1,13 +1,14 @@
 """Path tables: a row for each path, from CSV or TSV, or from the fields of a file of arrays."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 
-from beamgym.channels.files.cells import Cells, read_cells
+from beamgym.channels.files.carrier import stated_carrier
+from beamgym.channels.files.cells import Cells, numbers_or_nan, read_cells
 from beamgym.channels.files.headers import Column, find_columns, named_columns, without_ignored
 from beamgym.channels.files.spare import (
     check_groups,
@@ -16,6 +17,7 @@ from beamgym.channels.files.spare import (
     of_kind,
     spare_columns,
     split_share,
+    without_transmit_power,
 )
 from beamgym.channels.files.text import find_layout
 from beamgym.channels.files.timing import path_timing
@@ -67,6 +69,9 @@ def table_of(
         check_levels(cells, [header for place, header in enumerate(headers) if place not in places], cautions)
 
     power_db, received = power_in_db(cells, options, notes)
+    if cells.power_role == "power" and of_kind(cells, "loss"):
+        as_gains = not received and options.file_power_dbm is None
+        power_db = without_transmit_power(cells, power_db, as_gains, notes, cautions)
     blank = np.isnan(power_db) & ~np.isnan(cells.values["azimuth"])
     cells.refuse(cells.power_role, blank, "the path has an angle but no power. Fill it in")
     used = power_db > -np.inf
@@ -80,6 +85,9 @@ def table_of(
     if options.array_position is not None:
         positions = _positions(cells, owner, len(names)) - options.array_position
         notes.append(f"positions from {columns['x'].header!r} and {columns['y'].header!r}, in metres")
+    carrier = stated_carrier(
+        ((cells.columns[key].header, _values(cells, key)) for key in of_kind(cells, "other")), notes
+    )
     places = {column.place for key, column in cells.columns.items() if ":" not in key or key in stations}
     if unused := [repr(header) for place, header in enumerate(headers) if header and place not in places]:
         notes.append(f"columns not used: {listed(unused)}")
@@ -94,12 +102,20 @@ def table_of(
         **timing,
         positions=positions,
         drops=drops,
+        carrier_ghz=carrier,
         names=names,
         source=source,
         notes=tuple(notes),
         cautions=tuple(cautions),
         file_power_dbm=0.0 if options.file_power_dbm is None and not received else options.file_power_dbm,
     )
+
+
+def _values(cells: Cells, key: str) -> Iterator[float]:
+    """The different numbers in a column that was read as names."""
+    names = list(cells.names[key])
+    codes = np.unique(cells.values[key][cells.filled(key)])
+    yield from numbers_or_nan([names[int(code)] for code in codes], {})
 
 
 def _fit_options(

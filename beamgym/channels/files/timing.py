@@ -13,20 +13,40 @@ _SURELY_SECONDS = 1e-4  # 30 km. In any smaller unit, no path would be longer th
 
 
 def path_timing(cells: Cells, owner: np.ndarray, notes: list[str], cautions: list[str]) -> dict[str, Any]:
-    """A ``PathTable``'s ``delay``, ``los`` and ``arrival``, for rows that all hold a path."""
+    """A ``PathTable``'s ``delay``, ``los`` and angles of arrival, for rows that all hold a path."""
     delay = _delays(cells, notes, cautions) if "delay" in cells.columns else None
     los = _flags(cells, owner, delay, notes, cautions) if "los" in cells.columns else None
-    arrival = _arrivals(cells, notes) if "arrival" in cells.columns else None
-    return {"delay": delay, "los": los, "arrival": arrival}
+    arrival = _arrivals(cells, "arrival", notes) if "arrival" in cells.columns else None
+    return {
+        "delay": delay,
+        "los": los,
+        "arrival": arrival,
+        "arrival_elevation": _arrival_elevations(cells, notes),
+    }
 
 
-def _arrivals(cells: Cells, notes: list[str]) -> np.ndarray | None:
-    values, column = cells.values["arrival"], cells.columns["arrival"]
+def _arrival_elevations(cells: Cells, notes: list[str]) -> np.ndarray | None:
+    role = "arrival_zenith" if "arrival_zenith" in cells.columns else "arrival_elevation"
+    if role not in cells.columns or (angle := _arrivals(cells, role, notes)) is None:
+        return None
+    # An "elevation" is measured as that of departure is, unless its values rule that out.
+    origins = ["zenith"] if role == "arrival_zenith" else [cells.elevation_from, "horizon", "zenith"]
+    for origin in origins:
+        elevation = np.pi / 2 - angle if origin == "zenith" else angle
+        if np.abs(elevation).max() <= 1.001 * np.pi / 2:
+            notes[-1] += f", measured from the {origin}"
+            return elevation
+    notes[-1] = f"elevations of arrival not kept, since {cells.columns[role].header!r} is out of range"
+    return None
+
+
+def _arrivals(cells: Cells, role: str, notes: list[str]) -> np.ndarray | None:
+    values, column = cells.values[role], cells.columns[role]
     unit = column.unit or ("deg" if (np.abs(values) > 7).any() else cells.columns["azimuth"].unit)
     if not np.isfinite(values).all():
         notes.append(f"angles of arrival not kept, since {column.header!r} is not a number in every path")
         return None
-    notes.append(f"azimuth of arrival from {column.header!r}, unit {unit}")
+    notes.append(f"{role.partition('_')[2] or 'azimuth'} of arrival from {column.header!r}, unit {unit}")
     return np.radians(values) if unit == "deg" else values
 
 

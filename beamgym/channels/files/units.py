@@ -7,7 +7,7 @@ import numpy as np
 from beamgym.channels.files.cells import Cells
 from beamgym.channels.files.spare import in_db, joint_codes, of_kind
 from beamgym.channels.options import ReadOptions
-from beamgym.channels.paths import APART_DB, filled_in
+from beamgym.channels.paths import APART_DB, filled_in, negligible
 from beamgym.channels.sets import POWER_LIMIT_DB
 from beamgym.errors import InputError
 
@@ -42,7 +42,9 @@ def blank_padding(cells: Cells, options: ReadOptions, notes: list[str], cautions
         return
     for filler in (0.0, power[finite][np.abs(power[finite]).argmax()]):
         rows, others = power == filler, power[finite & (power != filler)]
-        suspect = rows.sum() > (filler != 0) and (filler == 0 or abs(filler) >= _FAINTEST_DB)
+        suspect = rows.sum() > (filler != 0) and (
+            filler == 0 or _FAINTEST_DB <= abs(filler) <= POWER_LIMIT_DB
+        )
         if suspect and others.size and np.abs(others - filler).min() > APART_DB:
             cautions.append(
                 f"{cells.place(cells.rows[rows.argmax()], cells.power_role)} is {filler:g} dB, far from every "
@@ -78,6 +80,9 @@ def power_in_db(cells: Cells, options: ReadOptions, notes: list[str]) -> tuple[n
                 f'columns="power:{column.header}".'
             )
         values = -values
+    if (faint := negligible(values) & np.isfinite(values)).any():
+        notes.append(f"paths left out for being under −{POWER_LIMIT_DB:g} dB: {faint.sum():,}")
+        values = np.where(faint, -np.inf, values)
     wild = (np.abs(values) > POWER_LIMIT_DB) & (values > -np.inf)
     cells.refuse(
         role, wild, f"{{}} is beyond ±{POWER_LIMIT_DB:g} dB. Check power_unit=, and mark padding with NaN"
@@ -118,6 +123,8 @@ def departure_angles(
         return azimuth, np.zeros_like(azimuth)
     role, angle = roles[1], degrees[roles[1]]
     origin = options.elevation_from or _origin(cells, role, angle)
+    if role == "elevation":
+        cells.elevation_from = origin
     if role != origin:
         notes.append(f"{cells.columns[role].header!r} is measured from the {origin}")
     if role == "elevation" and origin == "zenith" and options.elevation_from is None:

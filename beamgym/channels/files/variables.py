@@ -82,10 +82,17 @@ def choose_variable(
     if not plain and not built:
         raise _nothing_fits(source, arrays)
     chosen = _plain_or_built(plain[0], built, words) if len(plain) == 1 and built else [*built, *plain]
+    recipe = matlab_recipe(arrays)
+    if recipe and not axes and all(array.kind == "real" and len(array.shape) == 2 for array in chosen):
+        raise InputError(
+            f"{source} has no complex matrix that could be the channels. It holds: {listed(arrays)}.{recipe} "
+            "If a real matrix is the channels, name it with variable= and axes=."
+        )
     if len(chosen) > 1:
         raise InputError(
             f"{source} has several arrays that could be the channels: {listed(chosen)}. Choose one, as in "
             f'variable="{chosen[0].name}", or give two names, "real,imaginary", if they are the parts of one.'
+            + recipe
         )
     array = chosen[0]
     rivals = [other for other in (*built, *plain) if other is not array]

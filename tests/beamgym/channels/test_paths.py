@@ -52,6 +52,20 @@ def test_delays_have_a_digest_of_their_own():
     assert early.timing_fingerprint != late.timing_fingerprint
 
 
+def test_the_carrier_and_the_zenith_of_arrival_change_no_fingerprint():
+    paths = {"power_db": [[-95, -90]], "azimuth_deg": [[5, 6]], "arrival_deg": [[7, 8]]}
+    plain, full = path_table(**paths), path_table(**paths, arrival_zenith_deg=[[80, 60]], carrier_ghz=28)
+    assert (plain.carrier_ghz, full.carrier_ghz, load_channels("munich").carrier_ghz) == (None, 28, 28)
+    np.testing.assert_allclose(np.degrees(full.arrival_elevation), [30, 10])
+    assert (full.fingerprint, full.timing_fingerprint) == (plain.fingerprint, plain.timing_fingerprint)
+
+
+def test_a_path_too_faint_to_compute_with_is_left_out():
+    assert path_table([[-80, -1100], [-1200, -90]], [[1, 2], [3, 4]]) == path_table(
+        [[-80], [-90]], [[1], [4]]
+    )
+
+
 def test_munich_has_its_delays_and_the_fingerprint_that_stored_results_hold():
     munich = beamgym.load_channels("munich")
     assert munich.fingerprint == "f3144e8986035084"
@@ -80,6 +94,9 @@ def test_umi_names_the_bundled_table_unless_a_file_has_that_name(tmp_path, monke
         ({"delay_s": [[100, 200]]}, "Give seconds"),
         ({"los": [[0.5, 1]]}, "los=0.5"),
         ({"power_db": [[NAN, -np.inf]]}, "no path"),
+        ({"power_db": [[-9000, -9100]]}, "power_db=-9000"),
+        ({"carrier_ghz": 28e9}, "carrier_ghz"),
+        ({"arrival_zenith_deg": [[1.6, 1.7]]}, "radians"),
         ({"positions": [1, 2]}, r"shape \(1, 2\)"),
         ({"drop": [0, 1]}, "for each user"),
     ],

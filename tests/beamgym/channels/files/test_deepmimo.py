@@ -40,7 +40,7 @@ def write_v3(folder, station, rows, first=0, last=7, names=("channels",)):
         cells[0, user - first] = {"p": matrix}
     places = {"rx_locs": np.pad(POSITIONS[first:last], ((0, 0), (0, 2))), "tx_loc": [[1.0, 2.0, 9.0]]}
     savemat(folder / f"BS{station}_UE_{first}-{last}.mat", {**dict.fromkeys(names, cells), **places})
-    savemat(folder / "params.mat", {"transmit_power": 30.0})
+    savemat(folder / "params.mat", {"transmit_power": 30.0, "carrier_freq": 3.5e9})
 
 
 def assert_expected(table):
@@ -100,11 +100,16 @@ def test_delays_and_lines_of_sight_follow_their_paths(tmp_path):
     np.savez(tmp_path / "delay_t000_tx000_r001.npz", delay=-1e-9 * power)
     np.savez(tmp_path / "inter_t000_tx000_r001.npz", inter=np.where(power > -93, 0, 11))
     np.savez(tmp_path / "aoa_az_t000_tx000_r001.npz", aoa_az=-padded(ROWS)[1])
+    np.savez(tmp_path / "aoa_el_t000_tx000_r001.npz", aoa_el=np.full((7, 4), 45.0))
+    (tmp_path / "params.json").write_text(json.dumps({"rt_params": {"frequency": 3500000000}}))
+    assert without.carrier_ghz is None and without.arrival_elevation is None
     assert without.delay is None and without.los is None
     for table in (load_channels(v3), load_channels(tmp_path)):
         np.testing.assert_array_equal(table.delay, -1e-9 * table.power_db)
         np.testing.assert_array_equal(table.los, table.power_db > -93)
         np.testing.assert_array_equal(table.arrival, -table.azimuth)
+        np.testing.assert_allclose(table.arrival_elevation, np.pi / 4)
+        assert table.carrier_ghz == 3.5
     assert load_channels(tmp_path).fingerprint == without.fingerprint
 
 
@@ -131,6 +136,11 @@ def test_v4_powers_may_include_a_transmit_power(tmp_path):
     (tmp_path / "params.json").write_text(json.dumps({"rt_params": {"tx_power_dbw": 10}}))
     np.testing.assert_allclose(load_channels(tmp_path).power_db, gains.power_db - 10)
     assert load_channels(tmp_path).file_power_dbm == 0
+
+
+def test_a_path_too_faint_to_compute_with_is_left_out(tmp_path):
+    write_v4(tmp_path, "t000_tx000_r001", [(0, -1100, 5, 90), *ROWS[1:]])
+    assert load_channels(tmp_path).path_counts.tolist() == [2, 3, 3, 3, 3, 3, 0]
 
 
 def test_a_broken_scenario_is_reported(tmp_path):

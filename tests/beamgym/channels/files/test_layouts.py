@@ -75,6 +75,17 @@ def test_paths_in_a_field_for_each_quantity(tmp_path, name):
     assert_table(load_channels(tmp_path / name))
 
 
+@pytest.mark.parametrize("write", [write_v5, write_v73])
+def test_a_variable_may_state_the_carrier(tmp_path, write):
+    write(path := tmp_path / "a.mat", rays=FIELDS, fc=np.float32([28e9]))
+    assert load_channels(path).carrier_ghz == 28
+    write(path, low={"H": H, "fc": np.array([3.5])}, high={"H": H, "fc": np.array([28.0])})
+    channels = load_channels(path, "user,antenna,time", "low/H")
+    assert channels.carrier_ghz == 3.5 and channels == SNAPSHOTS
+    write(path, H=H, freq=3.5e9 + 30e3 * np.arange(20))
+    assert load_channels(path, "user,antenna,time").carrier_ghz is None
+
+
 def test_paths_of_any_number_with_other_names_and_complex_gains(tmp_path):
     users = [
         {"a": 1j * 10 ** (POWER[n, : n % 4] / 20), "phi_t": np.radians(AZIMUTH[n, : n % 4])} for n in range(6)
@@ -270,6 +281,7 @@ def test_wireless_insite(tmp_path, kind, phase):
     if kind == "paths":
         assert_table(table, names=("delay", "los"))
         np.testing.assert_array_equal(table.arrival, -table.azimuth)
+        np.testing.assert_allclose(np.degrees(table.arrival_elevation), 10)
         assert table.positions[:6].tolist() == [[10 * user - 5, 3] for user in range(6)]
     for broken in (text[: len(text) // 2], text + "\n8 0", text.replace("\r\n2 3", "\r\n2 4")):
         path.write_text(broken)
@@ -329,7 +341,7 @@ def test_the_recipe_for_deepmimo_v2(tmp_path):
     ("matlab_class", "recipe"), [("table", r"writetable\(T,"), ("qd_channel", "c.coeff")]
 )
 def test_a_matlab_table_or_object_is_named_with_its_recipe(tmp_path, matlab_class, recipe):
-    savemat(v5 := tmp_path / "v5.mat", {"pos": np.ones((6, 3))})
+    savemat(v5 := tmp_path / "v5.mat", {"pos": np.ones((6, 3)), "sites": np.ones((4, 3))})
     texts = [struct.pack("<II16s", 1, len(text), text.encode()) for text in ("T", "MCOS", matlab_class)]
     body = struct.pack("<4I", 6, 8, 17, 0) + b"".join(text[: 16 + 8 * (text[4] > 8)] for text in texts)
     v5.write_bytes(v5.read_bytes() + struct.pack("<II", 14, len(body)) + body)

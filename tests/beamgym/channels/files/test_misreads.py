@@ -56,8 +56,84 @@ def test_the_equipments_gain_does_not_stand_in_for_the_path_loss(load, header, l
     assert load(rows, (*LOSSES, header), columns="loss:pl_db").power_db.tolist() == [-90, -120, -100]
 
 
-def test_a_power_that_follows_the_loss_is_read_in_silence(load):
-    assert load([(*row, 30 - row[1]) for row in ROWS], (*HEADER, "pathloss_db")) == load(ROWS)
+def test_a_gain_that_agrees_with_the_loss_is_read_as_it_is(load):
+    assert load([(*row, round(-row[1], 1)) for row in ROWS], (*HEADER, "pathloss_db")) == load(ROWS)
+
+
+@pytest.mark.parametrize("header", ["gain", "power_db", "Path gain (linear)"])
+@pytest.mark.parametrize("loss_of", ["path", "user"])
+def test_a_received_power_beside_its_loss_is_read_as_a_gain(load, header, loss_of):
+    totals = [10 * np.log10(sum(10 ** (row[1] / 10) for row in ROWS if row[0] == user)) for user in range(6)]
+    rows = [
+        (
+            user,
+            10 ** (gain / 10 + 1) if "linear" in header else gain + 10,
+            *angles,
+            -gain if loss_of == "path" else -totals[user],
+        )
+        for user, gain, *angles in ROWS
+    ]
+    table = load(rows, ("user", header, *HEADER[2:], "pl"))
+    np.testing.assert_allclose(table.power_db, load(ROWS).power_db)
+    assert table.file_power_dbm == 0 and "includes 10 dB" in str(table.notes)
+
+
+def test_a_power_that_is_said_to_be_received_keeps_its_level(load):
+    rows = [(*row, 30 - row[1]) for row in ROWS]
+    for options in ({"file_power_dbm": 30}, {"power_unit": "dbm"}, {"columns": "power:power_db"}):
+        assert load(rows, (*HEADER, "pl"), **options) == load(ROWS, **options)
+
+
+def test_a_power_that_is_unevenly_above_its_loss_is_warned_of(load):
+    rows = [(*row, 10 - row[1] + (-1) ** index / 2) for index, row in enumerate(ROWS)]
+    with pytest.warns(UserWarning, match=r"about \+10.0 dB off 'pl'"):
+        assert load(rows, (*HEADER, "pl")) == load(ROWS)
+
+
+def test_a_path_too_faint_to_compute_with_is_left_out(load):
+    assert load([*ROWS, (0, -1100, 5, 90), (1, -1100, 7, 91)]) == load(ROWS)
+    with pytest.raises(InputError, match="beyond ±1000 dB"):
+        load([(0, -900, 5, 90), *((user, 100 * power, *angles) for user, power, *angles in ROWS)])
+
+
+@pytest.mark.parametrize(
+    ("header", "value", "carrier"),
+    [
+        ("frequency_ghz", 28, 28),
+        ("Carrier frequency (MHz)", '"3500,5"', 3.5005),
+        ("freq", 2.8e10, 28),
+        ("fc", 3.5, 3.5),
+        ("fc", 900, 0.9),
+        ("freq", 28, None),
+        ("doppler_frequency_hz", 3e9, None),
+        ("carrier", "n78", None),
+    ],
+)
+def test_a_column_may_state_the_carrier(load, header, value, carrier):
+    table = load([(*row, value) for row in ROWS], (*HEADER, header))
+    assert table.carrier_ghz == carrier and table == load(ROWS)
+
+
+def test_the_carrier_is_that_of_the_chosen_station(load):
+    rows, header = labelled(("A", 3.5), ("B", 28)), (*HEADER, "AP", "fc_ghz")
+    assert load(rows, header, base_station="B").carrier_ghz == 28
+
+
+@pytest.mark.parametrize(
+    ("departure", "arrival", "written"),
+    [
+        ("zenith_deg", "ZoA", 70),
+        ("zenith_deg", "aoa_el", 20),
+        ("aod_el", "aoa_el", 70),
+        ("zod", "theta_r_rad", np.radians(70)),
+    ],
+)
+def test_the_vertical_angle_of_arrival_is_kept(load, departure, arrival, written):
+    table = load(
+        [(*row, written) for row in ROWS], (*HEADER[:3], departure, arrival), elevation_from="zenith"
+    )
+    np.testing.assert_allclose(np.degrees(table.arrival_elevation), 20)
+    assert table == load(ROWS) and table.timing_fingerprint is None
 
 
 def test_a_loss_or_gain_that_is_left_out_is_warned_of(load):
