@@ -1,6 +1,7 @@
 """Play policies on the same drops, fading and arrivals, and measure them. See ``docs/benchmarking.md``."""
 
 from beamgym.evaluation.comparing import compare, compare_scenarios, evaluate
+from beamgym.evaluation.metrics import weakest_users_metric
 from beamgym.evaluation.results import Comparison, Result, Standings
 from beamgym.evaluation.scenarios import Scenario, swept
 from beamgym.evaluation.suites import SUITES, Suite
@@ -16,4 +17,5 @@ __all__ = [
     "compare_scenarios",
     "evaluate",
     "swept",
+    "weakest_users_metric",
 ]

@@ -1,11 +1,13 @@
 """``evaluate`` for one policy, and ``compare`` for several."""
 
 import os
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from beamgym.errors import InputError, one_of
 from beamgym.evaluation.entrants import Entrant, Policies, entrants_of
+from beamgym.evaluation.metrics import link_warnings
 from beamgym.evaluation.planning import jobs_of, plan_heats
 from beamgym.evaluation.provenance import versions
 from beamgym.evaluation.released import voucher
@@ -56,7 +58,10 @@ def evaluate(
     comparison = compare([policy], env_id, episodes, seed, **keywords)
     for crash in comparison.crashes:
         raise crash.failure.exception(f"{crash.policy}, seed {crash.seeds[0]}")
-    return comparison.results[0]
+    result = comparison.results[0]
+    for message in link_warnings(result.per_episode, comparison.standings[0].config):
+        warnings.warn(message, stacklevel=2)  # There is no table here whose notes would show it.
+    return result
 
 
 def compare(

@@ -10,9 +10,9 @@ from beamgym.engine.lookup import simulators_of
 from beamgym.engine.observation import hidden_keys
 from beamgym.errors import InputError
 from beamgym.policies.bound import blanked
-from beamgym.policies.view import View
 
 TRACE_POINTS = 200
+_FIRST_ENV = np.array([0])
 
 
 def trace_steps(steps: int) -> np.ndarray:
@@ -33,8 +33,9 @@ class Meter(gym.Wrapper):
         """The time spent in the env."""
         self.knows: str | None = None
         """If set, entries past this level are blanked here, before a wrapper can mix them into others."""
-        self._view = View(simulators_of(env)[0], 0, "statistical")
-        self._served, self._arrived, self._queued = np.zeros((3, self._view.config.receivers))
+        self._simulator = simulators_of(env)[0]
+        self._served, self._arrived = np.zeros((2, self._simulator.config.receivers))
+        self._queued = np.zeros(self._simulator.config.users)
         self._mean_queue = np.full(limit, np.nan)
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> Any:
@@ -45,7 +46,7 @@ class Meter(gym.Wrapper):
         start = time.perf_counter()
         observation, reward, terminated, truncated, info = self.env.step(action)
         if "served" in info and self.slots < self.limit:
-            queues = self._view.queues
+            queues = self._queues()
             self._served += info["served"]
             self._arrived += info.get("arrived", 0.0)
             self._queued += queues
@@ -61,20 +62,32 @@ class Meter(gym.Wrapper):
             raise InputError(
                 'No step of this env had "served" in its info. Pass on the info of BeamSchedEnv.'
             )
-        config = self._view.config
-        by_user = (config.users, config.user_antennas)  # A user's antennas add their rates and share a queue.
+        config = self._simulator.config
+        by_user = (config.users, -1)  # The rates of one user's rows add up.
         return {
-            **simulators_of(self.env)[0].metrics(0),
+            **self._simulator.metrics(0),
             "steps": self.slots,
             "rates": self._served.reshape(by_user).sum(axis=1) / self.slots,
             "offered": self._arrived.reshape(by_user).sum(axis=1) / self.slots,
-            "queues": self._queued.reshape(by_user)[:, 0] / self.slots,
+            "queues": self._queued / self.slots,
             "queue_trace": self._mean_queue[trace_steps(self.limit) - 1],
         }
+
+    def _queues(self) -> np.ndarray:
+        """Each user's virtual queue or, under real traffic, all its bits that have arrived and are not delivered.
+
+        The latter include bits in flight and lost bits, so that losing a bit does not shorten its delay.
+        """
+        traffic: Any = self._simulator.pipeline.traffic
+        return (
+            traffic.undelivered(_FIRST_ENV)[0]
+            if hasattr(traffic, "undelivered") and traffic.real
+            else traffic.queues[0]
+        )
 
     def _shown(self, observation: Any) -> Any:
         return (
             observation
             if self.knows is None
-            else blanked(observation, hidden_keys(self._view.config, self.knows))
+            else blanked(observation, hidden_keys(self._simulator.config, self.knows))
         )

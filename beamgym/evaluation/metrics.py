@@ -1,11 +1,13 @@
 """The metrics of one episode, as functions of its arrays."""
 
 import math
-from typing import NamedTuple
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from beamgym.engine.config import Config
+from beamgym.radio.mcs import TARGET_BLER
 
 
 class Metric(NamedTuple):
@@ -28,21 +30,46 @@ METRICS = {
     "starved_users": Metric("starved", "users", lower_is_better=True),
     "served_share": Metric("served share"),
     "delay": Metric("delay", "slots", lower_is_better=True),
+    "p95_delay": Metric("95% delay", "slots", lower_is_better=True),
     "backlog": Metric("backlog", f"{RATE_UNIT} × slots", lower_is_better=True),
     "geomean_mbps": Metric("geomean rate", "Mbit/s"),
     "sum_mbps": Metric("sum rate", "Mbit/s"),
+    "active_throughput": Metric("active throughput", "Mbit/s"),
+    "p5_active_throughput": Metric("5% active throughput", "Mbit/s"),
     "user_throughput": Metric("user throughput", "Mbit/s"),
     "p5_user_throughput": Metric("5% throughput", "Mbit/s"),
     "late_share": Metric("late share", "of frames", lower_is_better=True),
+    "p95_late_share": Metric("95% late share", "of frames", lower_is_better=True),
     "satisfied_share": Metric("satisfied share", "of users"),
     "lost_share": Metric("lost share", "of bits", lower_is_better=True),
     "bler": Metric("BLER", "first tries", lower_is_better=True),
+    "adapted_bler": Metric("BLER above MCS 0", "first tries", lower_is_better=True),
+    "first_tries": Metric("first tries", "blocks"),
+    "lowest_mcs_share": Metric("share at MCS 0", "of first tries", lower_is_better=True),
+    "saturated_share": Metric("OLLA saturated", "of users", lower_is_better=True),
     "layers": Metric("layers", "per sub-band"),
+    "utilisation": Metric("utilisation", "of sub-bands"),
     "optimum_share": Metric("of optimum"),
     "best_known_share": Metric("of best known"),
     "episode_return": Metric("return", signed=True),
     "decision_ms": Metric("decision", "ms", lower_is_better=True),
 }
+
+# For each headline metric, the metric of the weakest users. Earlier releases ranked by the last two.
+_WEAKEST_USERS = {
+    "geomean_rate": "p5_rate",
+    "sum_rate": "p5_rate",
+    "active_throughput": "p5_active_throughput",
+    "satisfied_share": "p95_late_share",
+    "user_throughput": "p5_user_throughput",
+    "late_share": "p95_late_share",
+}
+
+# The limits beyond which a result gets a warning about its link adaptation.
+_LOW_BLER, _HIGH_BLER = 0.05, 0.2
+_SATURATED_SHARE = 0.05
+_ENOUGH_TRIES = 200  # At the target, the BLER of this many blocks has a standard error of 0.02.
+_SETTLED_TRIES = 200  # With this many ACKs, one user's offset can fall by 22 dB.
 
 
 def has_virtual_queues(config: Config) -> bool:
@@ -57,6 +84,19 @@ def has_virtual_queues(config: Config) -> bool:
 def headline_metric(config: Config) -> str:
     """The metric that ranks policies under this config."""
     return config.stages.traffic.headline or ("geomean_rate" if config.fair else "sum_rate")
+
+
+def weakest_users_metric(source: Config | Mapping[str, Any]) -> str:
+    """The name of the metric that shows how the weakest users fare. Reports show it beside the headline metric.
+
+    It is ``p5_rate`` with full buffers, ``p5_active_throughput`` for files, ``p95_late_share`` for video, and
+    ``p95_delay`` for other traffic.
+
+    Args:
+        source: a config, or a result.
+    """
+    headline = headline_metric(source) if isinstance(source, Config) else source.get("headline", "sum_rate")
+    return _WEAKEST_USERS.get(headline, "p95_delay")
 
 
 def utility(rates: np.ndarray, config: Config) -> float:
@@ -88,13 +128,15 @@ def rate_metrics(rates: np.ndarray, config: Config) -> dict[str, float]:
 def traffic_metrics(rates: np.ndarray, offered: np.ndarray, queues: np.ndarray) -> dict[str, float]:
     """The metrics of real traffic, from each user's mean delivered rate, mean arrivals and mean queue.
 
-    Delay is backlog over arrival rate (Little's law). A user who was offered nothing is not starved.
+    Delay is backlog over arrival rate (Little's law). A user who was offered nothing has no delay and is not starved.
     """
     load = float(offered.sum()) or math.nan
+    delays = queues[offered > 0] / offered[offered > 0]
     return {
         "starved_users": float(np.sum((rates == 0) & (offered > 0))),
         "served_share": float(rates.sum()) / load,
         "delay": float(queues.sum()) / load,
+        "p95_delay": float(np.percentile(delays, 95)) if len(delays) else math.nan,
         "backlog": float(queues.mean()),
     }
 
@@ -105,3 +147,45 @@ def share_of(rates: np.ndarray, best: np.ndarray, config: Config) -> float:
     if not config.fair:
         return ours / theirs if theirs else math.nan
     return math.exp((ours - theirs) / len(rates)) if math.isfinite(theirs) else math.nan
+
+
+def link_warnings(per_episode: Mapping[str, Any], config: Config) -> Iterator[str]:
+    """A warning for each sign that the outer loop of link adaptation (OLLA) did not hold its target BLER.
+
+    ``per_episode`` has each metric's value in each episode. The BLERs are taken over the blocks of all episodes.
+    """
+    columns = {name: np.asarray(values, float) for name, values in per_episode.items()}
+    if "first_tries" not in columns or not (tries := columns["first_tries"]).any():
+        return
+    adapted_tries = tries * (1 - np.nan_to_num(columns["lowest_mcs_share"]))
+    bler = np.nansum(columns["bler"] * tries) / tries.sum()
+    adapted_bler = math.nan
+    if adapted_tries.sum() >= _ENOUGH_TRIES:
+        adapted_bler = np.nansum(columns["adapted_bler"] * adapted_tries) / adapted_tries.sum()
+    settled = adapted_tries.mean() >= _SETTLED_TRIES * config.users
+    stale_csi = (
+        "The true SINR is far under the predicted one, usually because too many layers are sent on old or noisy "
+        "channel estimates. Schedule fewer layers, or lower csi_period or csi_error_db."
+    )
+    too_weak = (
+        "Users are scheduled at an SINR that no MCS supports. Schedule fewer layers, raise the transmit power, or "
+        "leave out unreachable users with coverage_db."
+    )
+    lowest_share = 1 - adapted_tries.sum() / tries.sum()
+    if (saturated := np.nanmean(columns["saturated_share"][tries > 0])) >= _SATURATED_SHARE:
+        cause = too_weak if lowest_share > _HIGH_BLER and not adapted_bler > _HIGH_BLER else stale_csi
+        yield f"The outer loop (OLLA) saturated: {saturated:.0%} of the users reached its largest offset. {cause}"
+    if adapted_bler > _HIGH_BLER:
+        more = "" if settled else " The episodes may also be too short for the outer loop (OLLA) to settle."
+        yield f"The BLER above MCS 0 is {adapted_bler:.2f}, against a target of {TARGET_BLER}. {stale_csi}{more}"
+    elif bler > _HIGH_BLER and lowest_share > bler - _HIGH_BLER and tries.sum() >= _ENOUGH_TRIES:
+        yield (
+            f"The BLER is {bler:.2f}, against a target of {TARGET_BLER}, and {lowest_share:.0%} of the blocks are at "
+            f"MCS 0. {too_weak}"
+        )
+    # A low BLER is normal before the offsets have settled, and for packets that do not fill their blocks.
+    if adapted_bler < _LOW_BLER and settled and not config.stages.traffic.real:
+        yield (
+            f"The BLER above MCS 0 is {adapted_bler:.3f}, against a target of {TARGET_BLER}. Most likely the top MCS "
+            "limits the rates, so the SINR beyond it is wasted. Schedule more layers, or lower the transmit power."
+        )

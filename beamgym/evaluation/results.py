@@ -7,7 +7,7 @@ from typing import Any
 
 from beamgym.engine.config import Config
 from beamgym.errors import InputError, unknown_name
-from beamgym.evaluation.metrics import METRICS, headline_metric
+from beamgym.evaluation.metrics import METRICS, headline_metric, weakest_users_metric
 from beamgym.evaluation.rows import frame_of
 from beamgym.evaluation.scenarios import Scenario
 from beamgym.jobs import Failure
@@ -22,7 +22,7 @@ class Result(Mapping[str, Any]):
 
     The means are ``utility``, ``geomean_rate``, ``sum_rate``, ``jain``, ``decision_ms`` and the others of
     ``docs/benchmarking.md``; one that does not apply is None. ``intervals``, ``per_episode`` and ``paired``
-    are keyed by the same names. Rates are in bit/s/Hz unless the name ends in ``_mbps``, ``user_throughput`` is
+    are keyed by the same names. Rates are in bit/s/Hz unless the name ends in ``_mbps``, throughputs are
     in Mbit/s, and ``delay`` is in slots.
     """
 
@@ -48,13 +48,11 @@ class Result(Mapping[str, Any]):
         return [*super().__dir__(), *self._entries]
 
     def __repr__(self) -> str:
-        shown = [
-            name
-            for name in (self.get("headline", "geomean_rate"), "episode_return")
-            if self[name] is not None
-        ]
+        names = self.get("headline", "geomean_rate"), weakest_users_metric(self), "episode_return"
+        shown = [name for name in names if self.get(name) is not None]
         shown += ["starved_users"] if self["starved_users"] else []
         means = "".join(f", {name}={self[name]:.4g}" for name in shown)
+        means += f", warnings={len(self['warnings'])}" if self.get("warnings") else ""
         return f"Result(policy={self['policy']!r}, knows={self['knows']!r}{means})"
 
     def _repr_html_(self) -> str:
@@ -100,22 +98,48 @@ class Standings:
     @property
     def headline(self) -> str:
         """The metric that ranks the policies."""
-        return headline_metric(self.config)
+        stated = self.results[0].get("headline") if self.results else None  # by an earlier release, perhaps
+        return stated or headline_metric(self.config)
+
+    @property
+    def tie_break(self) -> str | None:
+        """The metric that decides between policies with the same headline figure, if this traffic has one."""
+        name = getattr(self.config.stages.traffic, "tie_break", None)
+        return None if name == self.headline else name
+
+    @property
+    def weakest_users(self) -> str:
+        """The metric that shows how the weakest users fare."""
+        return weakest_users_metric({"headline": self.headline})
 
     @property
     def ranked(self) -> list[Result]:
-        """The results from the best to the worst. The return decides between equals, such as two that starve."""
-        return sorted(self.results, key=lambda result: (self.shortfall(result), -result.episode_return))
+        """The results from the best to the worst. Where ``rank_key`` is equal, the higher return comes first."""
+        return sorted(self.results, key=lambda result: (self.rank_key(result), -result.episode_return))
 
     def shortfall(self, result: Result) -> float:
         """The headline metric of ``result``, signed so that lower is better. Infinite where it is undefined."""
-        value = result[self.headline]
-        return math.inf if value is None else value if METRICS[self.headline].lower_is_better else -value
+        return _lower_is_better(result, self.headline)
+
+    def rank_key(self, result: Result) -> tuple[float, ...]:
+        """The headline metric of ``result`` and then any tie-break, each signed so that lower is better."""
+        names = filter(None, (self.headline, self.tie_break))
+        # Two equal shares can differ in their last digits, when they are means of different episodes' shares.
+        return tuple(float(f"{_lower_is_better(result, name):.12g}") for name in names)
+
+
+def _brief(value: float | None) -> str:
+    return "None" if value is None else f"{value:.3g}"
+
+
+def _lower_is_better(result: Result, metric: str) -> float:
+    value = result.get(metric)
+    return math.inf if value is None else value if METRICS[metric].lower_is_better else -value
 
 
 @dataclass(frozen=True)
 class Comparison:
-    """Several policies on one or more scenarios. ``beamgym.reports`` prints and saves it.
+    """Several policies on one or more scenarios. ``print`` shows its tables, and ``beamgym.reports`` saves them.
 
     ``comparison["igs"]`` is a policy's result, and ``comparison["igs", "munich"]`` names the scenario too.
     """
@@ -153,12 +177,19 @@ class Comparison:
         parts = []
         for each in self.standings[:_SHOWN_SCENARIOS]:
             means = [
-                f"{r.policy!r}: {r[each.headline]:.4g}" for r in each.ranked if r[each.headline] is not None
+                f"{result.policy!r}: {result[each.headline]:.4g} ({_brief(result.get(each.weakest_users))})"
+                for result in each.ranked
+                if result[each.headline] is not None
             ]
             means += [f"{crash.policy!r}: failed" for crash in each.crashes]
-            parts.append(f"{each.headline} on {each.scenario.name!r}: {{{', '.join(means)}}}")
+            parts.append(
+                f"{each.headline} ({each.weakest_users}) on {each.scenario.name!r}: {{{', '.join(means)}}}"
+            )
         more = len(self.standings) - _SHOWN_SCENARIOS
         return f"Comparison({'; '.join(parts)}{f'; {more} more' if more > 0 else ''})"
+
+    def __str__(self) -> str:
+        return load_entry("beamgym.reports:report_text")(self).rstrip()
 
     def _repr_html_(self) -> str:
         return load_entry(f"{_NOTEBOOK}:comparison_html")(self)

@@ -11,6 +11,7 @@ from beamgym.evaluation.meter import trace_steps
 from beamgym.evaluation.metrics import (
     METRICS,
     headline_metric,
+    link_warnings,
     rate_metrics,
     share_of,
     traffic_metrics,
@@ -51,7 +52,9 @@ def standings_of(heat: Heat, finished: Finished, reference: str | None) -> Stand
             episode_steps=[episode.get("steps", heat.steps) for episode in episodes],
             queue_trace=_queue_trace(episodes, heat.steps),
             packet_delays=_packet_delays(episodes),
-            **entries[label].record,
+            rank_shares=_rank_shares(episodes),
+            **entries[label].record
+            | {"warnings": [*entries[label].doubts, *link_warnings(columns[label], heat.config)]},
         )
         for label, episodes in records.items()
     ]
@@ -74,7 +77,8 @@ def _columns(heat: Heat, records: Records, bounds: dict[str, Records]) -> Column
         for name, drops in bounds.items():
             row[SHARE_METRICS[name]] = share_of(record["rates"], drops[episode]["rates"], heat.config)
         rows.append(row | {name: record[name] for name in METRICS if name in record})
-    return {name: np.array([row[name] for row in rows]) for name in METRICS if name in rows[0]}
+    measured = [name for name in METRICS if all(name in row for row in rows)]  # An earlier release had fewer.
+    return {name: np.array([row[name] for row in rows], float) for name in measured}
 
 
 def _entries(heat: Heat, label: str, records: Records, ours: Columns, theirs: Columns) -> dict[str, Any]:
@@ -117,6 +121,13 @@ def _packet_delays(records: Records) -> dict[str, Any] | None:
     times = sorted(counts)
     unfinished = sum(histogram["unfinished"] for histogram in histograms)
     return {"ms": times, "packets": [counts[time] for time in times], "unfinished": unfinished}
+
+
+def _rank_shares(records: Records) -> list[float] | None:
+    """The share of a scheduled user's sub-bands with 1, 2, ... layers, over the episodes that scheduled anyone."""
+    shares = [record.get("rank_shares") for record in records]
+    measured = [each for each in shares if each is not None and np.sum(each) > 0]
+    return np.mean(measured, axis=0).tolist() if measured else None
 
 
 def _largest_gap(drops: Records) -> float | None:

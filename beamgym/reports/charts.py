@@ -88,12 +88,16 @@ def queues_over_time(standings: Standings) -> Figure:
 
 
 def quality_against_time(standings: Standings) -> Figure:
-    """The headline metric of ``standings``, with its intervals, against the time per decision in ms."""
-    metric = standings.headline
+    """The headline metric of ``standings``, with its intervals, against the time per decision in ms.
+
+    The legend gives each policy's figure for its weakest users.
+    """
+    metric, weakest = standings.headline, standings.weakest_users
     figure, axes = _frame("Time per decision (ms)", _axis_title(metric))
     results = [result for result in standings.results if result[metric] is not None]
     for result in results:
         style: dict[str, Any] = {**_style(result, [standings]), "linestyle": "", "markersize": 7}
+        style["label"] += "" if result.get(weakest) is None else f" ({result[weakest]:.3g})"
         axes.errorbar(
             [result.decision_ms], [result[metric]], [_half_width(result, metric)], **_THIN_BARS, **style
         )
@@ -104,7 +108,7 @@ def quality_against_time(standings: Standings) -> Figure:
     axes.set_xlim(min(times) / 3.5, max(times) * 3.5)
     _plain_ticks(axes.xaxis)
     _scale(axes, [result[metric] for result in results])
-    return _with_legend(figure)
+    return _with_legend(figure, f"In brackets: {METRICS[weakest].title}\n({METRICS[weakest].unit})")
 
 
 def sweep_curves(points: Sequence[Standings], key: str, metric: str) -> Figure:
@@ -116,7 +120,7 @@ def sweep_curves(points: Sequence[Standings], key: str, metric: str) -> Figure:
     curves: dict[str, list[tuple[float, Result]]] = {}
     for place, point in sorted(zip(places, points, strict=True), key=lambda pair: pair[0]):
         for result in (*point.results, *point.bounds):
-            if result[metric] is not None:
+            if result.get(metric) is not None:
                 curves.setdefault(result.policy, []).append((place, result))
     for curve in curves.values():
         across, results = zip(*curve, strict=True)
@@ -138,12 +142,13 @@ def _frame(across: str, up: str) -> tuple[Figure, Axes]:
     return figure, axes
 
 
-def _with_legend(figure: Figure) -> Figure:
+def _with_legend(figure: Figure, title: str | None = None) -> Figure:
     handles, labels = figure.axes[0].get_legend_handles_labels()
     if handles:
         handles = [each[0] if isinstance(each, tuple) else each for each in handles]  # without error bars
         columns = 1 + (len(handles) - 1) // 18
-        figure.legend(handles, labels, loc="outside right upper", frameon=False, fontsize=8.5, ncols=columns)
+        look: dict[str, Any] = {"frameon": False, "fontsize": 8.5, "title_fontsize": 8.5}
+        figure.legend(handles, labels, loc="outside right upper", ncols=columns, title=title, **look)
     return figure
 
 
@@ -165,7 +170,7 @@ def _line(result: Result, shown: Sequence[Standings], index: int, points: int) -
 
 def _axis_title(metric: str) -> str:
     title, unit, *_ = METRICS[metric]
-    return f"{title.capitalize()} ({unit})"
+    return f"{title[0].upper()}{title[1:]} ({unit})"
 
 
 def _half_width(result: Result, metric: str) -> float:

@@ -60,8 +60,10 @@ def _pictures(standings: Standings) -> list[Picture]:
     if not standings.results:
         return []
     stages = standings.config.stages
+    weakest = METRICS[standings.weakest_users].title
+    quality = f"Quality, with 95% intervals, against time per decision. The legend gives the {weakest}"
     drawn = [
-        ("Quality, with 95% intervals, against time per decision", charts.quality_against_time),
+        (quality, charts.quality_against_time),
         ("Distribution of the users' rates, over all episodes", charts.rate_cdf),
     ]
     if stages.traffic.real or stages.weighting.follows_queues:
@@ -85,7 +87,8 @@ def _sweep_pictures(comparison: Comparison) -> Iterator[Picture]:
         fixed = [f"{key}={value_text(value)}" for key, value in point.items() if key != across]
         groups.setdefault((" ".join([standings.scenario.title, *fixed]), across), []).append(standings)
     for (title, across), points in groups.items():
-        for metric in dict.fromkeys([*(point.headline for point in points), "sum_rate"]):
+        leading = [name for point in points for name in (point.headline, point.weakest_users)]
+        for metric in dict.fromkeys([*leading, "sum_rate"]):
             caption = f"{title}: {METRICS[metric].title} against {across}, with 95% intervals"
             yield _picture(caption, charts.sweep_curves(points, across, metric))
 

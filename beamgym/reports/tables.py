@@ -8,15 +8,16 @@ from typing import NamedTuple
 from beamgym.evaluation import Comparison, Result, Standings
 from beamgym.evaluation.bounds import BEST_KNOWN, OPTIMUM, SHARE_METRICS
 from beamgym.evaluation.intervals import Interval
-from beamgym.evaluation.metrics import METRICS, has_virtual_queues
+from beamgym.evaluation.metrics import METRICS, has_virtual_queues, weakest_users_metric
 
 BLANK = "–"
 NAME_COLUMNS = 2  # Every table starts with the policy and what it knows.
 _FULL_BUFFER = ("utility", "geomean_rate", "sum_rate", "jain", "p5_rate", "starved_users")
 _TRAFFIC = ("delay", "backlog", "served_share", *_FULL_BUFFER)
 _COMPACT_TRAFFIC_OMITS = ("utility", "jain", "p5_rate")
-_PACKETS = ("p5_user_throughput", "satisfied_share", "served_share")
-_RADIO = ("geomean_mbps", "sum_mbps", "bler", "lost_share", "layers")  # each where the env measures it
+# Each of these is shown where the env measures it.
+_PACKETS = ("user_throughput", "p5_user_throughput", "satisfied_share", "late_share", "served_share")
+_RADIO = ("geomean_mbps", "sum_mbps", "bler", "lost_share", "layers", "utilisation")
 _STARVATION_REMEDY = (
     "Virtual queues raise a starved user's weight only slowly. The remedy is proportional-fair weights: "
     'weighting="pf" (--set weighting=pf), which BeamSched-Channels-v0 has for your own channels.'
@@ -35,6 +36,9 @@ class Cell(NamedTuple):
     text: str
     detail: str = ""
     best: bool = False
+
+
+_RANK_SHARES = Cell("rank shares", "1 / 2 / ... layers")
 
 
 class Table(NamedTuple):
@@ -64,12 +68,16 @@ def heading(comparison: Comparison) -> str:
 
 def method_notes(comparison: Comparison) -> list[str]:
     """How to read the tables."""
-    notes = ["Means over episodes, ± half of the 95% interval."]
+    notes = [
+        "Means over episodes, ± half of the 95% interval. A 5% or 95% figure is that percentile over users, and "
+        "shows how the weakest fare."
+    ]
     if any(len(standings.results) > 1 for standings in comparison.standings):
         notes.append("Policies are ranked by the first metric, and its best mean is marked.")
     if any(result.paired for result in comparison.results):
         notes.append(
-            "Ratios and differences are paired by episode, with 95% bootstrap intervals in brackets."
+            "Ratios and differences are of the first metric unless they name another. They are paired by episode, "
+            "with 95% bootstrap intervals in brackets."
         )
     if comparison.processors:
         notes.append(printable(f"Decisions were timed on one thread of {', '.join(comparison.processors)}."))
@@ -82,7 +90,7 @@ def versions_note(comparison: Comparison) -> str:
 
 
 def summary_table(comparison: Comparison) -> Table | None:
-    """Each policy's headline metric on each scenario, if there are several scenarios."""
+    """Each policy's headline metric and weakest users on each scenario, if there are several scenarios."""
     if len(comparison.standings) < 2:
         return None
     ranks: dict[str, list[int]] = {}
@@ -101,13 +109,17 @@ def summary_table(comparison: Comparison) -> Table | None:
     titles = {standings.scenario.title for standings in comparison.standings}
     for standings in comparison.standings:
         results = [*standings.results, *standings.bounds]
-        cells = dict(zip((r.policy for r in results), _headlines(results, standings), strict=True))
+        pairs = zip(
+            _headlines(results, standings), _means(results, standings.weakest_users, False), strict=True
+        )
+        cells = dict(zip((result.policy for result in results), pairs, strict=True))
         name = standings.scenario.name
         name = name.removeprefix(f"{standings.scenario.title} ") if len(titles) == 1 else name
-        header.append(Cell(printable(name), METRICS[standings.headline].title))
+        header += [Cell(printable(name), METRICS[each].title) for each in _leading_metrics(standings)]
         for policy, row in rows.items():
-            row.append(cells.get(policy, Cell(BLANK)))
-    metrics = [METRICS[name] for name in dict.fromkeys(each.headline for each in comparison.standings)]
+            row += cells.get(policy, [Cell(BLANK)] * 2)
+    names = dict.fromkeys(name for each in comparison.standings for name in _leading_metrics(each))
+    metrics = [METRICS[name] for name in names]
     caption = " ".join(
         f"The {each.title} is {'that' if each.unit.startswith('of ') else 'in'} {each.unit}: "
         f"{'lower' if each.lower_is_better else 'higher'} is better."
@@ -119,16 +131,23 @@ def summary_table(comparison: Comparison) -> Table | None:
 def scenario_table(standings: Standings, *, compact: bool = False) -> Table:
     """Every policy on one scenario, best first. A ``compact`` table has intervals on the headline metric alone."""
     headline, results = standings.headline, [*standings.ranked, *standings.bounds]
-    shown = [SHARE_METRICS[bound.policy] for bound in standings.bounds]
-    shown += [name for name in (*_other_metrics(standings, compact), "episode_return") if name != headline]
+    weakest, shares = standings.weakest_users, [SHARE_METRICS[bound.policy] for bound in standings.bounds]
+    others = dict.fromkeys(
+        [standings.tie_break, *shares, *_other_metrics(standings, compact), "episode_return"]
+    )
+    shown = [name for name in others if name and name not in (headline, weakest)]
 
     def column(name: str, intervals: bool) -> list[Cell]:
         return [Cell(METRICS[name].title, METRICS[name].unit), *_means(results, name, intervals)]
 
     columns = [[Cell(METRICS[headline].title, METRICS[headline].unit), *_headlines(results, standings)]]
+    columns.append(column(weakest, not compact))
     if standings.reference is not None and len(results) > 1:
-        columns += [_paired(results, standings, kind) for kind in ("ratio", "difference")]
+        kinds = (headline, "ratio"), (headline, "difference"), (weakest, "ratio")
+        columns += [_paired(results, standings, metric, kind) for metric, kind in kinds]
     columns += [column(name, not compact) for name in shown]
+    if any(result.get("rank_shares") for result in results):
+        columns.append([_RANK_SHARES, *map(_rank_shares, results)])
     columns.append([Cell("decision", "ms"), *(Cell(_duration(result.decision_ms)) for result in results)])
     header, *cells = map(list, zip(*columns, strict=True))
     return Table(
@@ -139,6 +158,14 @@ def scenario_table(standings: Standings, *, compact: bool = False) -> Table:
         [printable(note) for note in _notes(standings)],
         len(standings.results) if standings.bounds else None,
     )
+
+
+def _leading_metrics(standings: Standings) -> tuple[str, str]:
+    return standings.headline, standings.weakest_users
+
+
+def _rank_shares(result: Result) -> Cell:
+    return Cell(" / ".join(f"{share:.2f}" for share in result.get("rank_shares") or ()) or BLANK)
 
 
 def _other_metrics(standings: Standings, compact: bool) -> list[str]:
@@ -154,23 +181,28 @@ def _other_metrics(standings: Standings, compact: bool) -> list[str]:
 
 
 def result_table(result: Result) -> Table:
-    """One policy's means, the headline metric first."""
-    names = [name for name in dict.fromkeys([result.headline, *METRICS]) if result[name] is not None]
+    """One policy's means. The headline metric comes first, and then that of the weakest users."""
+    ordered = dict.fromkeys([result.get("headline", "geomean_rate"), weakest_users_metric(result), *METRICS])
+    names = [name for name in ordered if result.get(name) is not None]
+    header = [Cell(METRICS[name].title, METRICS[name].unit) for name in names]
+    cells = [_means([result], name, True)[0] for name in names]
+    if result.get("rank_shares"):
+        header, cells = [*header, _RANK_SHARES], [*cells, _rank_shares(result)]
     return Table(
         printable(result.scenario),
         f"means of {result.episodes} episode(s) from seed {result.seed}, ± half of the 95% interval.",
-        [Cell("policy"), Cell("knows"), *(Cell(METRICS[name].title, METRICS[name].unit) for name in names)],
-        [[*_names(result), *(_means([result], name, True)[0] for name in names)]],
+        [Cell("policy"), Cell("knows"), *header],
+        [[*_names(result), *cells]],
         [printable(note) for note in _policy_notes(result)],
     )
 
 
 def _headlines(results: list[Result], standings: Standings) -> list[Cell]:
     """The headline means. The best policy's is marked, unless all are level."""
-    shortfalls = {result.policy: standings.shortfall(result) for result in standings.results}
-    least = min(shortfalls.values()) if len(set(shortfalls.values())) > 1 else math.nan
+    keys = {result.policy: standings.rank_key(result) for result in standings.results}
+    best = min(keys.values()) if len(set(keys.values())) > 1 else ()
     return [
-        cell._replace(best=shortfalls.get(result.policy) == least)
+        cell._replace(best=keys.get(result.policy) == best)
         for result, cell in zip(results, _means(results, standings.headline, True), strict=True)
     ]
 
@@ -199,25 +231,25 @@ def _duration(value: float | None) -> str:
 
 
 def _means(results: list[Result], name: str, intervals: bool) -> list[Cell]:
-    decimals = 2 if name == "starved_users" else _decimals([result[name] for result in results])
+    decimals = 2 if name == "starved_users" else _decimals([result.get(name) for result in results])
     cells = []
     for result in results:
         low, high = result.intervals.get(name) or (math.nan, math.nan)
         spread = f"± {_number((high - low) / 2, decimals)}" if intervals and math.isfinite(low) else ""
-        cells.append(Cell(_number(result[name], decimals), spread))
+        cells.append(Cell(_number(result.get(name), decimals), spread))
     return cells
 
 
-def _paired(results: list[Result], standings: Standings, kind: str) -> list[Cell]:
-    headline = standings.headline
-    decimals, sign = (3, "") if kind == "ratio" else (_decimals([each[headline] for each in results]), "+")
+def _paired(results: list[Result], standings: Standings, metric: str, kind: str) -> list[Cell]:
+    title = kind if metric == standings.headline else f"{METRICS[metric].title} {kind}"
+    decimals, sign = (3, "") if kind == "ratio" else (_decimals([each[metric] for each in results]), "+")
 
     def bracket(interval: Interval) -> str:
         return f"[{', '.join(_number(end, decimals) for end in interval)}]" if interval else ""
 
-    cells = [Cell(kind, printable(f"{'to' if kind == 'ratio' else 'from'} {standings.reference}"))]
+    cells = [Cell(title, printable(f"{'to' if kind == 'ratio' else 'from'} {standings.reference}"))]
     for result in results:
-        pair = result.paired.get(headline, {})
+        pair = result.paired.get(metric, {})
         cells.append(Cell(_number(pair.get(kind), decimals, sign), bracket(pair.get(f"{kind}_interval"))))
     return cells
 
@@ -244,6 +276,9 @@ def _caption(standings: Standings) -> str:
 def _notes(standings: Standings) -> Iterator[str]:
     for bound in standings.bounds:
         yield _BOUND_NOTES[bound.policy]
+    if standings.tie_break and len(standings.results) > 1:
+        first, second = (METRICS[name].title for name in (standings.headline, standings.tie_break))
+        yield f"Between policies with the same {first}, the {second} decides."
     has_packets = standings.config.stages.traffic.has_packets
     if not has_packets and any(result.utility == -math.inf for result in standings.results):
         yield "A user who gets nothing makes that episode's utility −∞ and its geomean rate 0."

@@ -70,7 +70,7 @@ def test_delay_is_the_mean_wait_of_a_bit(width):
     served, arrived = (
         part.reshape(30, 6, width).sum(axis=2) for part in by_hand("max-weight", 0, **keywords)[:2]
     )
-    waited = 0.0
+    waited = np.zeros(6)
     for user in range(6):
         line = deque()
         for slot in range(30):
@@ -78,13 +78,14 @@ def test_delay_is_the_mean_wait_of_a_bit(width):
             while line and capacity > 1e-12:
                 since, bits = line.popleft()
                 sent = min(bits, capacity)
-                waited, capacity = waited + sent * (slot - since), capacity - sent
+                waited[user], capacity = waited[user] + sent * (slot - since), capacity - sent
                 if bits > sent:
                     line.appendleft((since, bits - sent))
             line.append((slot, arrived[slot, user]))
-        waited += sum(bits * (30 - since) for since, bits in line)
-    assert result.delay == pytest.approx(waited / arrived.sum())
-    assert result.backlog == pytest.approx(waited / 30 / 6)
+        waited[user] += sum(bits * (30 - since) for since, bits in line)
+    assert result.delay == pytest.approx(waited.sum() / arrived.sum())
+    assert result.p95_delay == pytest.approx(np.percentile(waited / arrived.sum(axis=0), 95))
+    assert result.backlog == pytest.approx(waited.sum() / 30 / 6)
     assert result.served_share == pytest.approx(served.sum() / arrived.sum())
     assert result.optimum_share is None
 

@@ -107,7 +107,7 @@ def test_html_is_self_contained_and_names_stay_text(comparison):
     assert not {"script", "link", "b"} & {tag for tag, _ in tags}
     assert all(attributes["href"].startswith("#") for _, attributes in tags if "href" in attributes)
     pictures = [attributes["src"] for _, attributes in tags if "src" in attributes]
-    assert len(pictures) == 3 + 2 * 3  # three metrics along the sweep, and three pictures a scenario
+    assert len(pictures) == 5 + 2 * 3  # five metrics along the sweep, and three pictures a scenario
     for picture in pictures:
         svg = base64.b64decode(picture.removeprefix("data:image/svg+xml;base64,"), validate=True)
         assert ElementTree.fromstring(svg).tag.endswith("svg")
@@ -188,8 +188,8 @@ def test_frames(ranking, comparison):
 
 
 def test_reprs_are_short_and_notebooks_get_tables(ranking, comparison):
-    assert repr(ranking).startswith("Comparison(geomean_rate on 'BeamSched-v0': {'pair': ")
-    assert len(repr(ranking)) < 120 and len(repr(ranking["worse"])) < 120
+    assert repr(ranking).startswith("Comparison(geomean_rate (p5_rate) on 'BeamSched-v0': {'pair': ")
+    assert len(repr(ranking)) < 160 and len(repr(ranking["worse"])) < 120
     for shown in (comparison, comparison.results[1]):
         assert "<table>" in shown._repr_html_() and "<script>" not in shown._repr_html_()
         assert NAMES[1] in unescape(shown._repr_html_())
