@@ -11,12 +11,12 @@ import pytest
 import beamgym
 from agents.loading import WEIGHTS, load_network
 from agents.scene import describe
-from agents.tensor_files import VERSIONS, read_tensors
+from agents.tensor_files import read_tensors
 from agents.training import resume
 from agents.training.checkpoint import load_checkpoint
 
 STORED = Path(__file__).with_name("stored")
-each_format = pytest.mark.parametrize("version", range(1, max(VERSIONS.values()) + 1))
+RECORDED = json.loads((STORED / "85adc45" / "decisions.json").read_text())
 
 
 def test_a_stored_pair_network_still_makes_the_same_decisions():
@@ -30,10 +30,9 @@ def test_a_stored_pair_network_still_makes_the_same_decisions():
     assert logs == pytest.approx(recorded["log_probabilities"], abs=1e-3)
 
 
-@pytest.mark.parametrize("kind", ["narrow", "cell"])
-def test_a_stored_move_network_still_makes_the_same_decisions(kind):
+def test_a_stored_narrow_band_network_still_makes_the_same_decisions():
     """Its features keep their definitions. The recorded actions are played, so that a rounding cannot add up."""
-    path = STORED / "format-2" / f"{kind}.safetensors"
+    path = STORED / "format-2" / "narrow.safetensors"
     for case in read_tensors(path, "agent")[0]["notes"]["cases"]:
         env = gym.make(case["env"], **case["keywords"])
         policy, observation, same = beamgym.make_policy(path, env), env.reset(seed=0)[0], []
@@ -43,9 +42,23 @@ def test_a_stored_move_network_still_makes_the_same_decisions(kind):
         assert np.mean(same) > 0.9
 
 
-@each_format
-def test_a_stored_run_still_resumes(version, tmp_path):
-    folder = shutil.copytree(STORED / f"format-{version}", tmp_path / "run")
+@pytest.mark.parametrize("case", RECORDED)
+def test_an_agent_answers_recorded_observations_as_release_85adc45_did(case):
+    """No env is stepped, so a correction of the simulator leaves this record valid."""
+    policy, env = RECORDED[case]["policy"], gym.make("BeamSched-v0", **RECORDED[case]["keywords"])
+    agent = beamgym.make_policy(STORED / policy if "/" in policy else policy, env).model
+    with np.load(STORED / "85adc45" / "decisions.npz") as file:
+        slots = {key.partition("/")[2]: file[key] for key in file if key.startswith(f"{case}/")}
+    same = [
+        np.allclose(agent.predict({key: each[slot] for key, each in slots.items()})[0], action, atol=2e-3)
+        for slot, action in enumerate(slots.pop("action"))
+    ]
+    assert len(same) == 50 and np.mean(same) > 0.95  # Another processor may round a near tie the other way.
+
+
+@pytest.mark.parametrize("run", ["format-1", "format-2", "85adc45/cell-files-run", "85adc45/shared-ppo-run"])
+def test_a_stored_run_still_resumes(run, tmp_path):
+    folder = shutil.copytree(STORED / run, tmp_path / "run")
     before = load_checkpoint(folder / "checkpoint.safetensors")["progress"]
     after = load_checkpoint(resume(folder, progress=False) / "checkpoint.safetensors")["progress"]
     assert (before["rounds"], after["rounds"]) == (1, 3) and after["history"][:2] == before["history"]
