@@ -11,10 +11,11 @@ import numpy as np
 from agents.moves import move_agent
 from agents.moves.weights import KNOWS, MOVE_NETWORK, MoveWeights, from_file, kind_for, to_file
 from agents.tensor_files import as_tensors, read_arrays, write_tensors
+from beamgym.compat.agent_files import warn_of_assumed_level
 from beamgym.engine.config import Config
 from beamgym.errors import InputError, one_of
 from beamgym.policies.registry import sb3_zip
-from beamgym.policies.view import KNOWLEDGE, View
+from beamgym.policies.view import KNOWLEDGE, View, observed_knowledge
 
 if TYPE_CHECKING:
     from agents.agent import PairAgent
@@ -29,34 +30,42 @@ BEST, FIRST = "pretrained", "pretrained-1"
 def save_agent(
     model: Any,
     path: str | os.PathLike[str],
-    knows: str = "feedback",
+    knows: str | None = None,
     notes: dict[str, Any] | None = None,
 ) -> None:
     """Save an agent as one safetensors file, which ``make_policy`` takes.
 
     Args:
         model: a ``PairNetwork``, ``PairPolicy``, ``SharedPolicy`` or default ``MlpPolicy``, or a move network's
-            ``MoveWeights``.
+            ``MoveWeights``. The path of an agent file saves that file's model again.
         path: the file, which is replaced atomically.
-        knows: the level of what it may read. A move network has its own.
+        knows: the level of what it may read. None takes it from the model: a policy of Stable-Baselines3 reads
+            all that its env observes.
         notes: anything that JSON can hold, to keep with it.
     """
+    if isinstance(model, str | os.PathLike):
+        header, arrays = _read(model)
+        own = None if header["model"] not in (PAIR_NETWORK, MOVE_NETWORK) else header["knows"]
+        header |= {"version": 3, "knows": one_of("knows", knows, KNOWLEDGE) if knows else own}
+        write_tensors(path, "agent", header, arrays)
+        return
     if isinstance(model, MoveWeights):
         header, arrays = to_file(model)
         write_tensors(path, "agent", header | {"knows": KNOWS[model.kind], "notes": notes or {}}, arrays)
         return
     from agents.network import PairNetwork
 
+    knows = knows or getattr(model, "knows", None)
     model = getattr(model, "network", model)
     if isinstance(model, PairNetwork):
         header = {"model": PAIR_NETWORK, "architecture": dataclasses.asdict(model.architecture)}
+        header["version"], knows = 1, knows or "feedback"
     else:
         from agents.shared_agent import SharedPolicy, shared_header
         from agents.stock import stock_header
 
         header = shared_header(model) if isinstance(model, SharedPolicy) else stock_header(model)
-    # Format 2 adds only the move network, so the other models stay readable by the first release.
-    header |= {"version": 1, "knows": one_of("knows", knows, KNOWLEDGE), "notes": notes or {}}
+    header |= {"knows": knows and one_of("knows", knows, KNOWLEDGE), "notes": notes or {}}
     write_tensors(path, "agent", header, model.state_dict())
 
 
@@ -101,6 +110,8 @@ def saved_agent(view: View, path: str | os.PathLike[str], *, allow_pickle: bool 
     from agents.shared_agent import SHARED_NETWORK, shared_agent
     from agents.stock import stock_agent
 
+    warn_of_assumed_level(path, header, observed := observed_knowledge(view.config))
+    header["knows"] = header.get("knows") or observed
     make = shared_agent if header.get("model") == SHARED_NETWORK else stock_agent
     return make(view, path, header, as_tensors(arrays))
 

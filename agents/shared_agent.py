@@ -8,6 +8,7 @@ import torch
 from gymnasium import spaces
 
 from agents.shared import SharedPolicy
+from beamgym.engine.observation import hidden_keys
 from beamgym.errors import InputError, one_of
 from beamgym.policies.view import KNOWLEDGE, View
 from beamgym.wrappers.features import UserFeatures
@@ -24,7 +25,7 @@ class SharedAgent:
 
     def __init__(self, policy: SharedPolicy, view: View, knows: str) -> None:
         self.policy, self.knows, self._view = policy, knows, view
-        self._features = UserFeatures()
+        self._features, self._hidden = UserFeatures(), hidden_keys(view.config, knows)
 
     @torch.no_grad()
     def predict(
@@ -43,6 +44,8 @@ class SharedAgent:
                 "Make it from the env that the observation came from."
             )
         batch = observation if len(shape) == 3 else {key: value[None] for key, value in observation.items()}
+        # The features can do without an entry, but would take a blanked estimate for a channel of no power.
+        batch = {key: value for key, value in batch.items() if key not in self._hidden}
         rows = torch.from_numpy(self._features(batch, config, self._view.power)).to(self.policy.device)
         scores = self.policy._predict(rows, deterministic).clamp(-1, 1).cpu().numpy()
         actions = with_beams(scores, batch["beam_power"], config)

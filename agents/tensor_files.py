@@ -14,7 +14,7 @@ from beamgym.atomic import write_atomically
 from beamgym.errors import InputError
 
 HEADER_KEY = "beamgym"
-VERSIONS = {"agent": 2, "checkpoint": 1}
+VERSIONS = {"agent": 3, "checkpoint": 1}
 _NUMPY_TYPES = ("BOOL", "U8", "I8", "I16", "I32", "I64", "F16", "F32", "F64")
 
 

@@ -53,7 +53,7 @@ def test_a_truncated_file_is_named_as_such(saved, env, kept):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"version": 3}, "Upgrade beamgym"),
+        ({"version": 4}, "Upgrade beamgym"),
         ({"version": None}, "another program"),
         ({"format": "checkpoint"}, "agent.safetensors"),
         ({"model": "transformer"}, "Unknown model"),

@@ -27,7 +27,7 @@ def rewrite(path, change):
 
 def test_the_weights_come_back_whole_from_a_file_and_from_torch(saved):
     weights, header = load_moves("pretrained"), read_arrays(saved, "agent")[0]
-    assert (header["version"], header["knows"], header["notes"]) == (2, "feedback", {"by": "a test"})
+    assert (header["version"], header["knows"], header["notes"]) == (3, "feedback", {"by": "a test"})
     np.testing.assert_equal(load_moves(saved.parent).layers, weights.layers)
     np.testing.assert_equal(MoveModel.of(weights).weights().layers, weights.layers)
     with pytest.raises(beamgym.InputError, match="holds a move-network agent"):
