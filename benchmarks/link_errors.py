@@ -11,7 +11,7 @@ import gymnasium as gym
 import numpy as np
 
 import beamgym
-from beamgym.radio.nr import MAX_OFFSET_DB
+from beamgym.radio.olla import MAX_OFFSET_DB
 
 
 def first_tries(seed: int, policy: str) -> np.ndarray:

@@ -50,7 +50,7 @@ class PlainNR:
         self.power, self.draws, self.slot = simulator.power, draws, 0
         self.radio = PlainRadio(config, simulator.drops[0], draws)
         self.estimate = self.newest = self.radio.estimate(0)
-        self.smoothed, self.offset_db = np.ones(config.users), np.zeros(config.users)
+        self.smoothed, (self.offset_db, self.anchor_db) = np.ones(config.users), np.zeros((2, config.users))
         shape = (config.users, config.ack_delay)  # HARQ processes
         self.tries, self.mcs, self.first_at, self.heard_at = np.zeros((4, *shape), int)
         self.share, self.information, self.draw = np.zeros((3, *shape))
@@ -68,7 +68,11 @@ class PlainNR:
         channel = (self.radio.factors[:, beams] @ turned)[users, :, bands]
         estimate = self.estimate[bands[..., None], users[..., None], beams]
         sinrs, granted = np.zeros((2, *scores.shape)), np.zeros(scores.shape, bool)
-        sinrs[:, bands, users] = self._sinrs(np.array([channel, estimate]).conj() * used[..., None], used)
+        correlation, error = self.radio.ageing.errors(self.slot)
+        matrices = np.array([channel, estimate]).conj() * used[..., None]
+        sinrs[:, bands, users] = self._sinrs(
+            matrices, used, correlation[users], error[users[..., None], beams]
+        )
         granted[bands, users] = used
         served = self._send(*sinrs, granted)
         self.slot += 1
@@ -78,13 +82,17 @@ class PlainNR:
         self.weights = 1 / self.smoothed
         return served
 
-    def _sinrs(self, matrices: np.ndarray, used: np.ndarray) -> np.ndarray:
+    def _sinrs(
+        self, matrices: np.ndarray, used: np.ndarray, correlation: np.ndarray, error: np.ndarray
+    ) -> np.ndarray:
         """For the true and the estimated H (2, F, Ns, K), under RZF on the second."""
         adjoint = matrices[1].conj().swapaxes(1, 2)
         alpha = np.maximum(used.sum(axis=1), 1)[:, None, None] / self.power
         precoder = adjoint @ np.linalg.inv(matrices[1] @ adjoint + alpha * np.eye(used.shape[1]))
         spent = (np.abs(precoder) ** 2).sum(axis=(1, 2), keepdims=True)
-        received = np.abs(matrices @ precoder) ** 2 * (self.power / np.maximum(spent, 1e-200))
+        received = np.abs(matrices @ precoder) ** 2
+        received[1] = correlation[..., None] * received[1] + error @ np.abs(precoder) ** 2
+        received *= self.power / np.maximum(spent, 1e-200)
         signal = np.diagonal(received, axis1=2, axis2=3)
         return signal / (1 + received.sum(axis=3) - signal)
 
@@ -113,8 +121,15 @@ class PlainNR:
 
     def _hear(self) -> None:
         heard = (self.tries > 0) & (self.heard_at == self.slot)
-        change = np.where(self.decoded, -1 / 9, 1.0) * (heard & (self.tries == 1))
-        self.offset_db = np.clip(self.offset_db + change.sum(axis=1), -20, 20)
+        first = heard & (self.tries == 1)
+        change, mcs = (
+            (np.where(self.decoded, -1 / 9, 1.0) * first).sum(axis=1),
+            (self.mcs * first).sum(axis=1),
+        )
+        low = np.where(mcs == 27, np.minimum(self.anchor_db, 0), -20)
+        high = np.where(first.any(axis=1) & (mcs == 0), np.maximum(self.anchor_db, 0), 20)
+        self.offset_db = np.clip(self.offset_db + change, low, high)
+        self.anchor_db = np.where((mcs > 0) & (mcs < 27), self.offset_db, self.anchor_db)
         self.tries[heard & (self.decoded | (self.tries == 4))] = 0
 
     def _sound(self) -> None:
@@ -128,3 +143,5 @@ class PlainNR:
             self.newest = channel + deviation[:, None] * error
         if self.slot % config.csi_period == config.csi_delay:
             self.estimate = self.newest
+            if self.slot > config.csi_period:
+                radio.ageing.take(self.slot - config.csi_delay, self.estimate)

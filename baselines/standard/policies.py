@@ -9,7 +9,6 @@ import numpy as np
 
 from baselines.problem import Problem
 from baselines.solver import Solver
-from baselines.standard.ageing import Ageing
 from baselines.standard.orthogonal import ALPHA
 from baselines.standard.scored import Scored
 from baselines.standard.search import ROUNDS, Compiled, Plan, Search, greedy_plan, orthogonal_plan
@@ -174,10 +173,9 @@ class RobustGreedy(StandardSolver):
         super().__init__(weighting, margin_db, use_offset)
         self.caution = whole_number("caution", caution, 0, MAX_CAUTION)
         self.tolerance_db = real_number("tolerance_db", tolerance_db, -60, 60)
-        self.ageing = Ageing()
 
     def _doubts(self, estimate: np.ndarray, view: View) -> dict[str, Any]:
-        kept, error = self.ageing.errors(view, estimate)
+        kept, error = view.estimate_error
         # Where most users are fast, no slot is much better than another, and a usual shortfall must not count.
         usual_db = float(np.median(view.link_offset_db))
         tolerance, caution = np.full(len(kept), _linear(max(self.tolerance_db, usual_db))), self.caution

@@ -87,6 +87,12 @@ class Config(ChannelSettings):
         return bool(self.top_speed) and self.stages.fading.in_blocks
 
     @property
+    def follows_packets(self) -> bool:
+        """Whether the queues know their packets' ages, and so have a limit. If not, they hold a fluid of bits."""
+        stages = self.stages
+        return stages.traffic.real and (stages.traffic.has_packets or stages.weighting.needs_ages)
+
+    @property
     def has_band(self) -> bool:
         """Whether ``bandwidth_mhz`` enters the model, so that a rate has a meaning in Mbit/s."""
         return self.subbands > 1 or any("bandwidth_mhz" in stage.uses for stage in self.stages)

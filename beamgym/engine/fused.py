@@ -21,6 +21,7 @@ from beamgym.mac.schedule import top_indices
 from beamgym.mac.traffic import Bernoulli
 from beamgym.mac.weighting import QueueWeights
 from beamgym.radio.fading import BlockFading, draw_gains
+from beamgym.radio.frame import Frame
 from beamgym.radio.link import NO_FEEDBACK, Shannon
 from beamgym.radio.paths import Paths
 from beamgym.radio.precoding import RegularisedZeroForcing
@@ -30,7 +31,7 @@ from beamgym.radio.sounding import Sounding
 ENVS_PER_THREAD = 16  # Fewer would not repay the hand-over to another thread.
 _FUSED = {
     *(Scores, BlockFading, Sounding, RegularisedZeroForcing, Shannon, FullBuffers, Bernoulli, QueueWeights),
-    *FUSED_REWARDS,
+    *(Frame, *FUSED_REWARDS),
 }
 
 
@@ -67,7 +68,7 @@ class Results(NamedTuple):
 def can_fuse(config: Config) -> bool:
     """Whether the fused step does what this config's stages do."""
     kinds = {*config.stages} - {config.stages.feedback}
-    return kinds <= _FUSED and not (config.needs_paths or config.pilot_cost)
+    return kinds <= _FUSED and not (config.needs_paths or config.pilot_cost or config.overhead)
 
 
 class FusedStep:

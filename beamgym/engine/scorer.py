@@ -16,11 +16,13 @@ class Scorer:
 
     def __init__(self, pipeline: Pipeline) -> None:
         self._precoder, self._link, self._sounding = pipeline.precoder, pipeline.link, pipeline.sounding
+        self._frame_share = float(pipeline.frame.shares.mean())
 
     @property
     def is_rzf_shannon(self) -> bool:
         """Whether ``rates`` are those of ``beamgym.rzf_rates``."""
-        return self._precoder.is_rzf and self._link.is_shannon and not self._sounding.pilot_cost
+        whole_slot = self._frame_share == 1 and not self._sounding.pilot_cost
+        return self._precoder.is_rzf and self._link.is_shannon and whole_slot
 
     def why_not_ergodic(self) -> str | None:
         """Why the mean of ``rates`` over Rayleigh draws from the covariances is not what a schedule gets, if so."""
@@ -58,7 +60,7 @@ class Scorer:
     def rates(
         self, matrices: ArrayLike, powers: ArrayLike | None = None, estimates: ArrayLike | None = None
     ) -> np.ndarray:
-        """The rates (..., L) in bit/s/Hz of schedules, less the pilots. A link with state has none to give.
+        """The rates (..., L) in bit/s/Hz of schedules, less pilots and overhead. A link with state has none to give.
 
         ``matrices`` (..., L, K), the shares of P in ``powers`` (..., L) and ``estimates`` (..., L, K) are as for
         ``sinrs``.
@@ -69,7 +71,7 @@ class Scorer:
             )
         sinrs = self.sinrs(matrices, powers, estimates)
         rates = self._link.rate(sinrs.ravel()).reshape(sinrs.shape) if sinrs.size else sinrs
-        return rates * self._sounding.data_share(np.shape(matrices)[-1])
+        return rates * self._frame_share * self._sounding.data_share(np.shape(matrices)[-1])
 
 
 def _stack(name: str, given: ArrayLike, shape: tuple[int, ...] | None) -> np.ndarray:

@@ -142,7 +142,7 @@ class Simulator:
         traffic, heard = pipeline.traffic, pipeline.feedback.last_rate
         per_user = np.empty((len(PER_USER_KEYS), *heard.shape), np.float32)
         phase, power = np.empty((self.batch, 1), np.float32), np.empty(source.shape, np.float32)
-        arrays = self.steps, traffic.queues, pipeline.weighting.weights, traffic.delivered, heard
+        arrays = self.steps, traffic.queues, pipeline.weighting.weights, traffic.acked, heard
 
         def fill(start: int, stop: int) -> None:
             power[start:stop] = source[start:stop]

@@ -10,6 +10,7 @@ from beamgym.mac import actions, ftp, queues, rewards, traffic, weighting, xr
 from beamgym.mac.feedback import Feedback
 from beamgym.own import own_code
 from beamgym.radio import doppler, fading, link, nr, precoding
+from beamgym.radio.frame import Frame, TddFrame
 from beamgym.radio.sounding import PeriodicSounding, Sounding, is_exact
 from beamgym.stage import Stage
 
@@ -27,6 +28,7 @@ STAGES: dict[str, dict[str | None, type[Stage]]] = {
     },
     "precoder": {
         "rzf": precoding.RegularisedZeroForcing,
+        "robust-rzf": precoding.RobustZeroForcing,
         "zf": precoding.ZeroForcing,
         "mrt": precoding.MaximumRatio,
         None: precoding.OwnPrecoder,
@@ -48,6 +50,8 @@ STAGES: dict[str, dict[str | None, type[Stage]]] = {
         "pf": weighting.ProportionalFair,
         "m-lwdf": weighting.LargestWeightedDelay,
         "exp-pf": weighting.ExponentialRule,
+        "shortest-first": weighting.ShortestFirst,
+        "deadline": weighting.DeadlineAware,
         None: weighting.OwnWeighting,
     },
     "reward": {
@@ -72,12 +76,13 @@ class StageKinds(NamedTuple):
     reward: type[rewards.Reward]
     sounding: type[Sounding]
     feedback: type[Feedback]
+    frame: type[Frame]
 
 
 def every_stage() -> Iterator[type[Stage]]:
     """All the classes that a config can choose."""
     yield from (stage for named in STAGES.values() for stage in named.values())
-    yield from (Sounding, PeriodicSounding, Feedback)
+    yield from (Sounding, PeriodicSounding, Feedback, Frame, TddFrame)
 
 
 def stage_names(keyword: str) -> tuple[str, ...]:
@@ -109,10 +114,12 @@ def stage_class(keyword: str, value: Any) -> Any:
 def kinds_of(config: System) -> StageKinds:
     """The classes that a config chooses."""
     values = (getattr(config, keyword) for keyword in STAGES)
-    return _kinds(is_exact(config), *[value if isinstance(value, str) else None for value in values])
+    names = [value if isinstance(value, str) else None for value in values]
+    return _kinds(is_exact(config), config.frame != "D", *names)
 
 
 @cache
-def _kinds(exact: bool, *names: str | None) -> StageKinds:
+def _kinds(exact: bool, tdd: bool, *names: str | None) -> StageKinds:
     chosen = {keyword: stage_class(keyword, name) for keyword, name in zip(STAGES, names, strict=True)}
-    return StageKinds(**chosen, sounding=Sounding if exact else PeriodicSounding, feedback=Feedback)
+    sounding, frame = Sounding if exact else PeriodicSounding, TddFrame if tdd else Frame
+    return StageKinds(**chosen, sounding=sounding, feedback=Feedback, frame=frame)

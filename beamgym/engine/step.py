@@ -10,10 +10,10 @@ import numpy as np
 from beamgym.engine.config import Config
 from beamgym.errors import InputError
 from beamgym.mac.feedback import Feedback
-from beamgym.mac.records import StepRecord
-from beamgym.mac.traffic import follows_packets
+from beamgym.mac.records import Accounts, StepRecord
 from beamgym.mac.weighting import Weighting
 from beamgym.own import has_state
+from beamgym.radio.ageing import EstimateError
 from beamgym.radio.grant import Grant
 from beamgym.radio.link import Offer
 from beamgym.radio.paths import Paths
@@ -34,11 +34,12 @@ class Pipeline:
 
     def __init__(self, batch: Batch, config: Config, paths: Paths) -> None:
         self._config, self._steps, self._paths, kinds = config, batch.steps, paths, config.stages
+        self.frame = kinds.frame(batch)
         self.action = kinds.action(batch)
         self.fading = kinds.fading(batch, paths.steady)
-        self.sounding = kinds.sounding(batch, paths, self.fading)
+        self.sounding = kinds.sounding(batch, paths, self.fading, self.frame)
         self.precoder = kinds.precoder(batch)
-        self.link = kinds.link(batch)
+        self.link = kinds.link(batch, self.frame)
         self.feedback = Feedback(batch)
         self.traffic = kinds.traffic(batch)
         self.weighting = kinds.weighting(batch)
@@ -54,17 +55,25 @@ class Pipeline:
         for stage in self.stages:
             stage.reset(env, Start(keys[stage.keyword], mean_gain, self._paths.arrivals[env]))
         envs = np.array([env])
-        self.weighting.weights[envs] = self.weighting.weigh(envs, self.traffic.accounts(envs))
+        self.weighting.weights[envs] = self.weighting.weigh(envs, self.heard_accounts(envs))
 
     def channels(self, envs: np.ndarray) -> np.ndarray:
         """The true channels g (E, F, N, M) in the slot that these downlinks play next."""
         return self._paths.channels(envs, self.fading.gains(envs))
 
+    def accounts(self, envs: np.ndarray) -> Accounts:
+        """How these downlinks' users truly stand. Rewards follow this, and no policy sees it."""
+        return self.traffic.accounts(envs, self.link.link_rate[envs])
+
+    def heard_accounts(self, envs: np.ndarray) -> Accounts:
+        """How they stand as far as the base station has heard."""
+        return self.traffic.as_heard(envs, self.accounts(envs))
+
     def weights_under(self, weighting: Any, envs: np.ndarray) -> np.ndarray:
         """The weights (E, U) that another value of the keyword ``weighting`` would give now."""
         if weighting not in self._other_weightings:
             config = dataclasses.replace(self._config, weighting=weighting)
-            if follows_packets(config) > follows_packets(self._config):
+            if config.follows_packets > self._config.follows_packets:
                 raise InputError(
                     f"weighting={weighting!r} needs the packets' ages, which this env does not keep. Give that "
                     "weighting to the env, not to the policy."
@@ -76,17 +85,16 @@ class Pipeline:
             self._other_weightings[weighting] = config.stages.weighting(
                 self.weighting.batch._replace(config=config)
             )
-        return self._other_weightings[weighting].weigh(envs, self.traffic.accounts(envs))
+        return self._other_weightings[weighting].weigh(envs, self.heard_accounts(envs))
 
     def step(self, scores: np.ndarray, envs: np.ndarray) -> Outcome:
         """Play one slot in the downlinks ``envs``, under a batch's checked scores (B, F · N + M)."""
         with self._undone_on_error() if self._can_fail else nullcontext():
-            before, weights = self.traffic.accounts(envs), self.weighting.weights[envs]
-            grant = self.action.grant(scores, envs)
-            channels = self._paths.scheduled(grant, self.fading.gains(envs))
-            estimates = self.sounding.scheduled(grant, channels)
-            sinrs, predicted = self._precoded(grant, channels, estimates)
-            data_share = self.sounding.data_share(grant.sizes[:, 0, 1])
+            before, weights = self.accounts(envs), self.weighting.weights[envs]
+            frame_share = self.frame.data_shares(envs)
+            grant = self.action.grant(scores, envs, frame_share > 0)
+            sinrs, predicted = self._precoded(grant)
+            data_share = frame_share * self.sounding.data_share(grant.sizes[:, 0, 1])
             delivery = self.link.transmit(
                 Offer(grant, sinrs, predicted, data_share, *self.traffic.to_send(envs))
             )
@@ -94,8 +102,8 @@ class Pipeline:
 
             self._steps[envs] += 1
             self.feedback.hear(envs, delivery.feedback)
-            after = self.traffic.accounts(envs)
-            self.weighting.weights[envs] = self.weighting.weigh(envs, after)
+            after = self.accounts(envs)
+            self.weighting.weights[envs] = self.weighting.weigh(envs, self.traffic.as_heard(envs, after))
             rates, users = self.link.by_user(delivery.rates), self._by_band(grant.users)
             record = StepRecord(
                 before, after, weights, rates, delivery.served, arrived, lost, users, grant.beams
@@ -104,17 +112,17 @@ class Pipeline:
             self.fading.advance(envs)
         return Outcome(reward, self._info(record, delivery.rates, grant))
 
-    def _precoded(
-        self, grant: Grant, channels: np.ndarray, estimates: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The SINRs (E, F, Ns) of a precoder built on the estimates: the true ones, and those that it expects."""
-        true, estimated = (each.reshape(-1, *each.shape[2:]) for each in (channels, estimates))
-        sizes = grant.sizes.reshape(-1, 2)
-        powers = None if grant.powers is None else grant.powers.reshape(len(sizes), -1)
-        precoders = self.precoder.precode(estimated, sizes)
+    def _precoded(self, grant: Grant) -> tuple[np.ndarray, np.ndarray]:
+        """The SINRs (E, F, Ns) of a precoder built on the estimates: the true ones, and the predicted ones."""
+        channels = self._paths.scheduled(grant, self.fading.gains(grant.envs))
+        true, estimated = _stacked(channels), _stacked(self.sounding.scheduled(grant, channels))
+        sizes, powers = _stacked(grant.sizes), None if grant.powers is None else _stacked(grant.powers)
+        errors = self.sounding.scheduled_errors(grant)
+        errors = errors and EstimateError(*map(_stacked, errors))
+        precoders = self.precoder.precode(estimated, sizes, errors)
         sinrs = predicted = self.precoder.sinrs(true, precoders, sizes, powers)
-        if self.link.predicts and not self.sounding.exact:
-            predicted = self.precoder.sinrs(estimated, precoders, sizes, powers)
+        if self.link.predicts and errors:
+            predicted = self.precoder.sinrs(estimated, precoders, sizes, powers, errors)
         return sinrs.reshape(grant.users.shape), predicted.reshape(grant.users.shape)
 
     def _by_band(self, values: np.ndarray) -> np.ndarray:
@@ -122,7 +130,7 @@ class Pipeline:
 
     def _info(self, record: StepRecord, rates: np.ndarray, grant: Grant) -> Info:
         """A user's antennas share what it was served as they share its rate, and its other amounts evenly."""
-        width, rows = self._config.user_antennas, self.link.by_receiver
+        width, rows = self._config.rows_per_user, self.link.by_receiver
         served = record.served.copy()
         if width > 1:
             served = rates * rows(
@@ -147,3 +155,8 @@ class Pipeline:
             for array, before in zip(arrays, saved, strict=True):
                 array[...] = before
             raise
+
+
+def _stacked(values: np.ndarray) -> np.ndarray:
+    """An array (E, F, ...) with those two axes as one, as the precoders take it."""
+    return values.reshape(-1, *values.shape[2:])

@@ -37,37 +37,64 @@ class Scores(Stage):
             np.divide(powers, total(powers, axis=2, keepdims=True), out=powers, where=users != NOBODY)
         return Grant(envs, users, beams, sizes, np.abs(powers))
 
-    def grant(self, scores: np.ndarray, envs: np.ndarray) -> Grant:
-        """``decode``, for a slot that is played."""
-        return self.decode(self.config, scores, envs)
+    def grant(self, scores: np.ndarray, envs: np.ndarray, sending: np.ndarray) -> Grant:
+        """``decode``, for a slot that is played. The action is ignored where ``sending`` (E,) is false."""
+        grant = self.decode(self.config, scores, envs)
+        return grant if sending.all() else grant.only(sending)
 
 
 class Flexible(Scores):
     """Of those, only the ones with a score above 0. With no beam, the users that are left get nothing."""
 
     flexible = True
-    changing = ("_layers",)
+    changing = ("_bands", "_ranks")
 
     def __init__(self, batch: Batch) -> None:
         super().__init__(batch)
-        self._layers = np.zeros(batch.size)
+        self._bands = np.zeros((batch.size, 2), np.int64)  # the downlink sub-bands that were idle, and in use
+        self._ranks = np.zeros((batch.size, self.config.rows_per_user), np.int64)
 
     def reset(self, env: int, start: Start) -> None:
-        self._layers[env] = 0.0
+        self._bands[env], self._ranks[env] = 0, 0
 
-    def grant(self, scores: np.ndarray, envs: np.ndarray) -> Grant:
-        grant = super().grant(scores, envs)
-        self._layers[envs] += grant.sizes[:, :, 0].mean(axis=1)
+    def grant(self, scores: np.ndarray, envs: np.ndarray, sending: np.ndarray) -> Grant:
+        grant = super().grant(scores, envs, sending)
+        _count_use(grant.users, envs, sending, self._bands, self._ranks)
         return grant
 
     def metrics(self, env: int) -> dict[str, Any]:
-        return {"layers": float(self._layers[env] / max(self.steps[env], 1))}
+        ranks, bands = self._ranks[env], max(self._bands[env].sum(), 1)
+        metrics: dict[str, Any] = {
+            "layers": float(ranks @ np.arange(1, len(ranks) + 1) / bands),
+            "utilisation": float(self._bands[env, 1] / bands),
+        }
+        if self.config.combines:
+            metrics["rank_shares"] = (ranks / max(ranks.sum(), 1)).tolist()
+        return metrics
 
 
 class Powers(Flexible):
     """The same, and the users of a sub-band share P in proportion to their scores."""
 
     sets_powers = True
+
+
+@lean_kernel
+def _count_use(
+    users: np.ndarray, envs: np.ndarray, sending: np.ndarray, bands: np.ndarray, ranks: np.ndarray
+) -> None:
+    """Count the sub-bands in use, and in ``ranks`` how often a user had 1, 2, … of its rows on a sub-band."""
+    width = ranks.shape[1]
+    for row, env in enumerate(envs):
+        for band in range(users.shape[1] if sending[row] else 0):
+            chosen, rank = users[row, band], 0
+            bands[env, int(chosen[0] != NOBODY)] += 1
+            for place in range(len(chosen)):
+                rank += 1
+                is_last = place + 1 == len(chosen) or chosen[place + 1] // width != chosen[place] // width
+                if is_last and chosen[place] != NOBODY:
+                    ranks[env, rank - 1] += 1
+                    rank = 0
 
 
 @lean_kernel

@@ -10,18 +10,22 @@ from beamgym.errors import InputError
 from beamgym.mac.packets import mean_rates
 from beamgym.mac.records import StepRecord
 from beamgym.mac.traffic import RealTraffic, uniform_draws
+from beamgym.radio.link import Delivery
 from beamgym.stage import Batch, Start
 
 MAX_FILES_PER_SLOT = 100
-GRACE_MS = 10.0  # A younger open file is left out: it has hardly had a chance.
-FLOOR_MBPS = 0.01  # The geometric mean counts a lower throughput as this, so that one user cannot make it 0.
+GRACE_MS = 10.0  # Data that has waited for less than this has hardly had a chance.
+# A user's active throughput counts at least these bits. So one starved user cannot make the geometric mean 0, and
+# yet costs more the longer it waits.
+LEAST_BITS = 100.0
+FLOOR_MBPS = 0.01  # ``user_throughput`` counts a user with less as having this.
 
 
 class FileTraffic(RealTraffic):
-    """A file's throughput is what it got over the time from its arrival to its last bit, or to the present."""
+    """A user's active throughput is what it was delivered, over the time in which it had data waiting."""
 
-    has_packets, headline = True, "user_throughput"
-    changing = (*RealTraffic.changing, "_score")
+    has_packets, headline = True, "active_throughput"
+    changing = (*RealTraffic.changing, "_score", "_active_slots")
     uses = ("bandwidth_mhz", "slot_ms")
 
     file_mb: float = setting(0.5, number(1e-6, 1e6))
@@ -32,7 +36,8 @@ class FileTraffic(RealTraffic):
         mean = self.files_per_s * self.config.slot_ms / 1000
         counts = range(int(mean + 10 * math.sqrt(mean) + 20))
         self._at_most = np.cumsum([math.exp(n * math.log(mean) - mean - math.lgamma(n + 1)) for n in counts])
-        self._score = np.zeros(batch.size)
+        self._score, self._active_slots = np.zeros(batch.size), self.per_user()
+        self._grace_slots = math.ceil(GRACE_MS / self.config.slot_ms)
 
     @classmethod
     def check(cls, config: System) -> None:
@@ -44,7 +49,11 @@ class FileTraffic(RealTraffic):
 
     def reset(self, env: int, start: Start) -> None:
         super().reset(env, start)
-        self._score[env] = 0.0
+        self._score[env], self._active_slots[env] = 0.0, 0.0
+
+    def admit(self, envs: np.ndarray, delivery: Delivery) -> tuple[np.ndarray, np.ndarray]:
+        self._active_slots[envs] += self.queues[envs] + self.in_flight[envs] > 0
+        return super().admit(envs, delivery)
 
     def arrivals(self, envs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         draws = uniform_draws(self.keys[envs], self.steps[envs], self.config.users)
@@ -52,25 +61,39 @@ class FileTraffic(RealTraffic):
         return np.full(draws.shape, size), self._at_most.searchsorted(draws)
 
     def default_reward(self, envs: np.ndarray, record: StepRecord) -> np.ndarray:
-        """The change in the sum of the users' log throughputs.
+        """The change in the sum of the users' log active throughputs.
 
-        So a return is ``ln user_throughput``, times the number of users who have had a file.
+        So a return is ``ln active_throughput``, times the number of users who have had a file.
         """
-        throughputs = self._throughputs(envs)
-        score = np.log(np.where(np.isnan(throughputs), 1.0, np.maximum(throughputs, FLOOR_MBPS))).sum(axis=1)
+        score = np.nansum(np.log(self._active_throughputs(envs)), axis=1)
         change, self._score[envs] = score - self._score[envs], score
         return change
 
     def metrics(self, env: int) -> dict[str, Any]:
-        throughputs = self._throughputs(np.array([env]))
-        throughputs, mean, low = throughputs[~np.isnan(throughputs)], math.nan, math.nan
-        if len(throughputs):
-            mean = float(np.exp(np.log(np.maximum(throughputs, FLOOR_MBPS)).mean()))
-            low = float(np.percentile(throughputs, 5))
-        return {**super().metrics(env), "user_throughput": mean, "p5_user_throughput": low}
+        envs = np.array([env])
+        return {
+            **super().metrics(env),
+            **_summary("active_throughput", self._active_throughputs(envs), 0.0),
+            **_summary("user_throughput", self._file_throughputs(envs), FLOOR_MBPS),
+        }
 
-    def _throughputs(self, envs: np.ndarray) -> np.ndarray:
-        """Each user's mean over its files (E, U) in Mbit/s, or NaN if it has had none."""
-        rates, youngest = np.empty((len(envs), self.config.users)), math.ceil(GRACE_MS / self.config.slot_ms)
-        mean_rates(self.buffers, self.rings, self.steps, envs, youngest, rates)
+    def _active_throughputs(self, envs: np.ndarray) -> np.ndarray:
+        """Each user's (E, U) in Mbit/s. It is NaN until the user has got any data, or has waited for it long enough."""
+        delivered, slots, config = self.delivered[envs], self._active_slots[envs], self.config
+        counted = np.where((delivered > 0) | (slots >= self._grace_slots), slots, np.nan)
+        return np.maximum(delivered, LEAST_BITS / config.slot_bits) / counted * config.bandwidth_mhz
+
+    def _file_throughputs(self, envs: np.ndarray) -> np.ndarray:
+        """Each user's mean (E, U) in Mbit/s over its files, of what a file got over the time that it took."""
+        rates = np.empty((len(envs), self.config.users))
+        mean_rates(self.buffers, self.rings, self.steps, envs, self._grace_slots, rates)
         return rates * self.config.bandwidth_mhz
+
+
+def _summary(name: str, throughputs: np.ndarray, floor: float) -> dict[str, float]:
+    """The geometric mean and the 5th percentile over the users who have a throughput."""
+    known = throughputs[~np.isnan(throughputs)]
+    if not len(known):
+        return {name: math.nan, f"p5_{name}": math.nan}
+    mean = np.exp(np.log(np.maximum(known, floor)).mean())
+    return {name: float(mean), f"p5_{name}": float(np.percentile(known, 5))}

@@ -2,6 +2,9 @@
 
 A user's bits form one stream, in order of arrival. A packet is a stretch of it, and so is a transport block, so a
 block that is delivered or lost, in whatever order, is credited to the packets that it overlaps.
+
+The tallies follow the truth. What a policy can see follows what the base station has heard: a packet keeps its place
+in the queue until the last of its blocks has been heard of.
 """
 
 import math
@@ -9,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from beamgym.compute.jit import lean_kernel
+from beamgym.compute.jit import kernel, lean_kernel
 
 NO_DEADLINE = 2**62
 BINS_PER_OCTAVE, DELAY_BINS = 8, 200
@@ -31,7 +34,7 @@ BUFFER = np.dtype(
         ("head", np.int64),
         ("count", np.int64),
         ("finished", np.int64),
-        ("failed", np.int64),  # turned away, or under a deadline late or damaged
+        ("failed", np.int64),  # turned away, late, or with lost bits
         ("rate_sum", np.float64),  # over both kinds, of what was delivered over the slots that it took
     ],
     align=True,
@@ -55,44 +58,83 @@ def _close(buffer: Any, packet: Any, now: int, finished: bool, delays: np.ndarra
 
 
 @lean_kernel
-def _credit(
-    buffer: Any,
-    ring: np.ndarray,
-    start: float,
-    amount: float,
-    delivered: bool,
-    now: int,
-    strict: bool,
-    delays: np.ndarray,
-) -> None:
-    """Enter a stretch of the stream as delivered or as lost. If ``strict``, a packet that lost any bit fails."""
-    for place in range(buffer.count):
-        packet = ring[(buffer.head + place) % len(ring)]
-        end = packet.start + packet.size
-        rounding = 1e-9 * packet.size + 1e-13 * end
-        if packet.start >= start + amount:
-            break
-        overlap = min(end, start + amount) - max(packet.start, start)
-        if packet.open and overlap > 0.0:
-            packet.delivered += overlap * delivered
-            packet.lost += overlap * (not delivered)
-            if packet.delivered + packet.lost >= packet.size - rounding:
-                _close(buffer, packet, now, not strict or packet.lost <= rounding, delays)
+def _rounding(packet: Any) -> float:
+    """An amount of this packet so small that it is only the rounding of positions in the stream."""
+    return 1e-9 * packet.size + 1e-13 * (packet.start + packet.size)
 
 
 @lean_kernel
-def _retire(buffer: Any, ring: np.ndarray, now: int, deadline: int, delays: np.ndarray) -> float:
-    """Free the ended packets at the head, and those past the deadline. Returns where the last of those ends."""
+def _overlap(packet: Any, start: float, amount: float) -> float:
+    """How much of a stretch of the stream belongs to this packet."""
+    return max(min(packet.start + packet.size, start + amount) - max(packet.start, start), 0.0)
+
+
+@lean_kernel
+def _credit(
+    buffer: Any, ring: np.ndarray, start: float, amount: float, delivered: bool, now: int, delays: np.ndarray
+) -> None:
+    """Enter a stretch of the stream as delivered or as lost. A packet that has lost any bit fails."""
+    for place in range(buffer.count):
+        packet = ring[(buffer.head + place) % len(ring)]
+        if packet.start >= start + amount:
+            break
+        overlap = _overlap(packet, start, amount)
+        if packet.open and overlap > 0.0:
+            packet.delivered += overlap * delivered
+            packet.lost += overlap * (not delivered)
+            if packet.delivered + packet.lost >= packet.size - _rounding(packet):
+                _close(buffer, packet, now, packet.lost <= _rounding(packet), delays)
+
+
+@lean_kernel
+def _backlog(packet: Any, unsent_from: float, pending: np.ndarray, with_unheard: bool) -> float:
+    """What there is of a packet to send or to send again, and if asked what has had no ACK or NACK yet."""
+    total = _overlap(packet, unsent_from, math.inf)
+    for index in range(len(pending)):
+        if with_unheard or pending[index].failed:
+            total += _overlap(packet, pending[index].position, pending[index].payload)
+    return total if total > _rounding(packet) else 0.0
+
+
+@lean_kernel
+def _retire(
+    buffer: Any,
+    ring: np.ndarray,
+    unsent_from: float,
+    pending: np.ndarray,
+    now: int,
+    deadline: int,
+    delays: np.ndarray,
+) -> float:
+    """Free the packets at the head that are known to have ended, or are late. Returns where the last late one ends.
+
+    Under a deadline, a packet that has lost bits stays until then, since those bits count towards the delay.
+    """
     expired_to = 0.0
     while buffer.count:
         packet = ring[buffer.head]
-        if packet.open:
-            if now - packet.born < deadline:
-                break
-            _close(buffer, packet, now, False, delays)
+        is_late, is_damaged = now - packet.born >= deadline, packet.lost > _rounding(packet)
+        if is_late:
             expired_to = packet.start + packet.size
+        elif _backlog(packet, unsent_from, pending, True) or (is_damaged and deadline != NO_DEADLINE):
+            break
+        if packet.open:
+            _close(buffer, packet, now, not (is_late or is_damaged), delays)
         buffer.head, buffer.count = (buffer.head + 1) % len(ring), buffer.count - 1
     return expired_to
+
+
+@lean_kernel
+def _head(
+    buffer: Any, ring: np.ndarray, unsent_from: float, pending: np.ndarray, now: int
+) -> tuple[int, float]:
+    """The age and the backlog of the oldest packet that has a backlog, or zeros."""
+    for place in range(buffer.count):
+        packet = ring[(buffer.head + place) % len(ring)]
+        backlog = _backlog(packet, unsent_from, pending, False)
+        if backlog:
+            return now + 1 - packet.born, backlog
+    return 0, 0.0
 
 
 @lean_kernel
@@ -105,18 +147,18 @@ def play_slot(
     accepted: np.ndarray,
     steps: np.ndarray,
     envs: np.ndarray,
-    link: tuple[np.ndarray, np.ndarray, np.ndarray],
+    link: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
     sizes: np.ndarray,
     counts: np.ndarray,
     deadline: int,
     dropped: np.ndarray,
 ) -> None:
-    """Credit the ``link``'s (position, served, lost), drop what is late, and take in ``counts`` packets of ``sizes``.
+    """Credit what the link did, drop what is late, and take in ``counts`` packets of ``sizes``.
 
-    ``queues`` are already less what the link took. ``dropped`` (E, U) gets what was late or found no room, and
-    ``heads`` (B, 2, U) the age and the rest of each oldest open packet.
+    ``link`` has a delivery's position, served, lost and pending. ``queues`` are already less what the link took.
+    ``dropped`` (E, U) gets what was late or found no room, and ``heads`` (B, 2, U) each user's ``_head``.
     """
-    position, served, lost = link
+    position, served, lost, pending = link
     for row in range(len(envs)):
         env = envs[row]
         now = steps[env] + 1
@@ -124,9 +166,9 @@ def play_slot(
             buffer, ring = buffers[env, user], rings[env, user]
             amount = served[row, user] + lost[row, user]
             if amount > 0.0:
-                delivered, strict = served[row, user] > 0.0, deadline != NO_DEADLINE
-                _credit(buffer, ring, position[row, user], amount, delivered, now, strict, delays[env])
-            expired_to = _retire(buffer, ring, now, deadline, delays[env])
+                _credit(buffer, ring, position[row, user], amount, served[row, user] > 0.0, now, delays[env])
+            unsent_from = accepted[env, user] - queues[env, user]
+            expired_to = _retire(buffer, ring, unsent_from, pending[row, user], now, deadline, delays[env])
             if expired_to:
                 dropped[row, user] = max(queues[env, user] - (accepted[env, user] - expired_to), 0.0)
                 queues[env, user] = min(queues[env, user], accepted[env, user] - expired_to)
@@ -140,9 +182,21 @@ def play_slot(
                 queues[env, user] += size
             buffer.failed += counts[row, user] - let_in
             dropped[row, user] += (counts[row, user] - let_in) * size
-            head, held = ring[buffer.head], buffer.count > 0
-            heads[env, 0, user] = (now + 1 - head.born) * held
-            heads[env, 1, user] = max(head.size - head.delivered - head.lost, 0.0) * held
+            heads[env, 0, user], heads[env, 1, user] = _head(
+                buffer, ring, unsent_from, pending[row, user], now
+            )
+
+
+@kernel
+def undelivered_bits(buffers: np.ndarray, rings: np.ndarray, envs: np.ndarray) -> np.ndarray:
+    """What has not been delivered (E, U) of the packets that each user holds."""
+    amounts = np.zeros((len(envs), buffers.shape[1]))
+    for row, env in enumerate(envs):
+        for user in range(buffers.shape[1]):
+            for place in range(buffers[env, user].count):
+                packet = rings[env, user, (buffers[env, user].head + place) % rings.shape[2]]
+                amounts[row, user] += max(packet.size - packet.delivered, 0.0)
+    return amounts
 
 
 @lean_kernel

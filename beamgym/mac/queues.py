@@ -26,13 +26,18 @@ class Traffic(Stage, ABC):
     """Holds each user's queue and what it has been served, all (B, U)."""
 
     keyword = "traffic"
-    changing: ClassVar[tuple[str, ...]] = ("queues", "delivered", "smoothed", "lost", "in_flight", "resend")
+    changing: ClassVar[tuple[str, ...]] = (
+        *("queues", "delivered", "smoothed", "lost", "in_flight"),
+        *("resend", "unheard", "acked", "smoothed_acked"),
+    )
     real: ClassVar[bool]
     """Whether the queues hold real bits, so that they can be empty and their length is a delay."""
     has_packets: ClassVar[bool] = False
     """Whether its metrics are about single packets."""
     headline: ClassVar[str | None] = None
     """The metric that ranks policies. With None, the utility does."""
+    tie_break: ClassVar[str | None] = None
+    """The metric that ranks policies whose headlines are equal."""
 
     pf_beta: float = setting(
         0.98,
@@ -47,6 +52,12 @@ class Traffic(Stage, ABC):
         self.delivered, self.lost = self.per_user(), self.per_user()
         self.in_flight, self.resend = self.per_user(), self.per_user()
         self.smoothed, self.smoothed_floor = self.per_user(1.0), self.per_user()
+        self._hears_late = self.config.stages.link.has_blocks
+        self.unheard = self.per_user()
+        """What has been sent, and has had no ACK or NACK yet."""
+        self.acked = self.per_user() if self._hears_late else self.delivered
+        """The part of ``delivered`` that the base station has heard of."""
+        self.smoothed_acked = self.per_user(1.0) if self._hears_late else self.smoothed
 
     @classmethod
     def deadline_slots(cls, config: System) -> int:
@@ -60,9 +71,17 @@ class Traffic(Stage, ABC):
 
     def reset(self, env: int, start: Start) -> None:
         super().reset(env, start)
-        for totals in (self.queues, self.delivered, self.lost, self.in_flight, self.resend):
+        for totals in (
+            self.queues,
+            self.delivered,
+            self.lost,
+            self.in_flight,
+            self.resend,
+            self.unheard,
+            self.acked,
+        ):
             totals[env] = 0.0
-        self.smoothed[env] = self._rates_alone(start) * (
+        self.smoothed[env] = self.smoothed_acked[env] = self._rates_alone(start) * (
             SMOOTHED_START * self.config.streams / self.config.users
         )
         self.smoothed_floor[env] = SMOOTHED_FLOOR * self.smoothed[env]
@@ -82,21 +101,50 @@ class Traffic(Stage, ABC):
     def serve(self, envs: np.ndarray, delivery: Delivery) -> tuple[np.ndarray, np.ndarray]:
         """Enter one slot in the accounts. Returns what arrived and what was lost, (E, U) each."""
         arrived, dropped = self.admit(envs, delivery)
-        smoothed = self.pf_beta * self.smoothed[envs] + (1 - self.pf_beta) * delivery.served
-        self.smoothed[envs] = np.maximum(smoothed, self.smoothed_floor[envs])
-        self.delivered[envs] += delivery.served
+        self._add_up(envs, delivery.served, self.delivered, self.smoothed)
+        if self._hears_late:
+            self._add_up(envs, delivery.acked, self.acked, self.smoothed_acked)
+            self.unheard[envs] = delivery.unheard
         lost = delivery.lost + dropped
         if self.loses_bits(self.config):
             self.lost[envs] += lost
             self.in_flight[envs], self.resend[envs] = delivery.in_flight, delivery.resend
         return arrived, lost
 
+    def _add_up(self, envs: np.ndarray, amounts: np.ndarray, total: np.ndarray, smoothed: np.ndarray) -> None:
+        total[envs] += amounts
+        latest = self.pf_beta * smoothed[envs] + (1 - self.pf_beta) * amounts
+        smoothed[envs] = np.maximum(latest, self.smoothed_floor[envs])
+
+    def undelivered(self, envs: np.ndarray) -> np.ndarray:
+        """The bits (E, U) that count towards the delay: all that have arrived and are not delivered.
+
+        A lost bit counts for ever, or until its deadline if it has one. With full buffers these are the virtual queues.
+        """
+        return self.queues[envs] + self.in_flight[envs] + self.lost[envs] if self.real else self.queues[envs]
+
     def head_ages(self, envs: np.ndarray) -> np.ndarray:
         """As in ``Accounts``. Zeros where packets are not followed."""
         return np.zeros((len(envs), self.config.users))
 
-    def accounts(self, envs: np.ndarray) -> Accounts:
-        """These downlinks' users as they stand, in new arrays."""
+    def head_sizes(self, envs: np.ndarray) -> np.ndarray:
+        """``head_left`` of ``Accounts``. Zeros where packets are not followed."""
+        return np.zeros((len(envs), self.config.users))
+
+    def as_heard(self, envs: np.ndarray, accounts: Accounts) -> Accounts:
+        """The true ``accounts`` of these downlinks, without the fates that the base station has not heard."""
+        if not self._hears_late:
+            return accounts
+        unheard = self.unheard[envs]
+        return accounts._replace(
+            in_flight=unheard + self.resend[envs],
+            delivered=self.acked[envs],
+            # A block counts as delivered until a NACK says otherwise. Else its user would be served again and again.
+            smoothed_rate=self.smoothed_acked[envs] + (1 - self.pf_beta) * unheard,
+        )
+
+    def accounts(self, envs: np.ndarray, link_rate: np.ndarray | None = None) -> Accounts:
+        """These downlinks' users as they truly stand, in new arrays. ``link_rate`` (E, U) is the link's."""
         queues = self.queues[envs]
         return Accounts(
             step=self.steps[envs],
@@ -107,6 +155,8 @@ class Traffic(Stage, ABC):
             delivered=self.delivered[envs],
             smoothed_rate=self.smoothed[envs],
             head_age=self.head_ages(envs),
+            head_left=self.head_sizes(envs),
+            link_rate=np.zeros(queues.shape) if link_rate is None else link_rate,
         )
 
     def metrics(self, env: int) -> dict[str, Any]:
@@ -153,7 +203,7 @@ class FullBuffers(Traffic):
         elif config.fair:
             self.units[env], v, limit = self._rates_alone(start), 10.0, 4.0
         else:
-            self.units[env], v, limit = self._rates_alone(start).max(), 200.0, 2.0 * config.user_antennas
+            self.units[env], v, limit = self._rates_alone(start).max(), 200.0, 2.0 * config.rows_per_user
         self.v[env], self.limit[env] = self.lyapunov_v or v, self.max_admission or limit
         # Under the sum utility the queues settle at V. Starting there spares the episode a long ramp.
         self.queues[env] = self.limit[env] if config.fair else self.v[env]
@@ -175,7 +225,9 @@ class FullBuffers(Traffic):
                 admitted = np.clip(v / queues - self.config.pf_offset / units, 0.0, limit)
         else:
             admitted = (queues < v) * limit
-        self.queues[envs] = np.maximum(queues - delivery.served / units, 0.0) + admitted
+        # A block leaves the queue when it is sent, and comes back with its NACK.
+        sent = delivery.acked + delivery.unheard - self.unheard[envs] if self._hears_late else delivery.served
+        self.queues[envs] = np.maximum(queues - sent / units, 0.0) + admitted
         return admitted * units, np.zeros_like(queues)
 
     def default_reward(self, envs: np.ndarray, record: StepRecord) -> np.ndarray:

@@ -6,7 +6,11 @@ import numpy as np
 
 
 class Accounts(NamedTuple):
-    """The users between two slots. Each array is (users,), and amounts are in bit/s/Hz times slots."""
+    """The users between two slots. Each array is (users,), and amounts are in bit/s/Hz times slots.
+
+    A reward gets the truth. A weighting gets what the base station has heard, which under the NR link differs in
+    ``in_flight``, ``delivered`` and ``smoothed_rate``: a block's fate enters them with its ACK or NACK.
+    """
 
     step: np.ndarray
     """The slots played since the reset: one number."""
@@ -23,7 +27,11 @@ class Accounts(NamedTuple):
     smoothed_rate: np.ndarray
     """T of proportional fairness, ``T ← β T + (1 − β) served``, in bit/s/Hz. It is never 0."""
     head_age: np.ndarray
-    """The slots that the oldest open packet will have waited by the end of the next one, or 0 with none."""
+    """The slots that the oldest packet in the backlog will have waited by the end of the next one, or 0."""
+    head_left: np.ndarray = np.zeros(0)
+    """That packet's part of the backlog."""
+    link_rate: np.ndarray = np.zeros(0)
+    """What a user's grants have yielded in bit/s/Hz, scaled to the whole band. It is kept where packets are."""
 
     @property
     def average_rate(self) -> np.ndarray:

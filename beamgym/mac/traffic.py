@@ -9,7 +9,15 @@ import numpy as np
 from beamgym.compute.draws import uniform
 from beamgym.compute.jit import kernel
 from beamgym.config import System, number, setting, whole
-from beamgym.mac.packets import BUFFER, DELAY_BINS, NO_DEADLINE, PACKET, delay_edges, play_slot
+from beamgym.mac.packets import (
+    BUFFER,
+    DELAY_BINS,
+    NO_DEADLINE,
+    PACKET,
+    delay_edges,
+    play_slot,
+    undelivered_bits,
+)
 from beamgym.mac.queues import Traffic
 from beamgym.mac.records import StepRecord
 from beamgym.own import OwnCode, slot_generator
@@ -20,9 +28,8 @@ TRAFFIC_SNR_LOSS = 0.4  # η
 
 
 def follows_packets(config: System) -> bool:
-    """Whether the queues know their packets' ages, and so have a limit. If not, they hold a fluid of bits."""
-    stages = config.stages
-    return stages.traffic.real and (stages.traffic.has_packets or stages.weighting.needs_ages)
+    """Whether the queues know their packets' ages."""
+    return config.follows_packets
 
 
 class RealTraffic(Traffic):
@@ -50,7 +57,7 @@ class RealTraffic(Traffic):
         self.buffers, self.rings = np.zeros(shape, BUFFER), np.zeros((*shape, self.queue_limit), PACKET)
         self.delays = np.zeros((batch.size, DELAY_BINS * self._follows), np.int64)
         self.heads = np.zeros((batch.size, 2, self.config.users))
-        """The age of each user's oldest open packet, as in ``Accounts``, and what is left of it."""
+        """The age of each user's oldest packet and what is left of it, as in ``Accounts``."""
         self.deadline = NO_DEADLINE
         """In slots. A packet that is this old is dropped."""
 
@@ -81,7 +88,7 @@ class RealTraffic(Traffic):
         self.queues[envs] -= delivery.taken
         if self._follows:
             state = self.buffers, self.rings, self.delays, self.heads, self.queues, self.accepted, self.steps
-            link = delivery.position, delivery.served, delivery.lost
+            link = delivery.position, delivery.served, delivery.lost, delivery.pending
             play_slot(*state, envs, link, sizes, counts.astype(np.int64), self.deadline, dropped)
         else:
             self.queues[envs] += arrived
@@ -89,11 +96,19 @@ class RealTraffic(Traffic):
         return arrived, dropped
 
     def default_reward(self, envs: np.ndarray, record: StepRecord) -> np.ndarray:
-        """Minus the mean backlog, which by Little's law is in proportion to the delay."""
-        return -record.after.queues.mean(axis=1)
+        """Minus the mean of the undelivered bits, which by Little's law is in proportion to the delay."""
+        return -self.undelivered(envs).mean(axis=1)
+
+    def undelivered(self, envs: np.ndarray) -> np.ndarray:
+        if self.deadline == NO_DEADLINE:
+            return super().undelivered(envs)
+        return undelivered_bits(self.buffers, self.rings, envs)
 
     def head_ages(self, envs: np.ndarray) -> np.ndarray:
         return self.heads[:, 0][envs]
+
+    def head_sizes(self, envs: np.ndarray) -> np.ndarray:
+        return self.heads[:, 1][envs]
 
     def observe(self) -> dict[str, np.ndarray]:
         if not self._follows:

@@ -65,7 +65,7 @@ class LargestWeightedDelay(ProportionalFair):
     def check(cls, config: System) -> None:
         if not config.stages.traffic.real:
             raise InputError(
-                "The weightings 'm-lwdf' and 'exp-pf' need packets with ages, and full buffers have none. "
+                f"weighting={config.weighting!r} needs packets with ages, and full buffers have none. "
                 "Choose real traffic, such as traffic='xr', or use weighting='pf'."
             )
 
@@ -83,6 +83,17 @@ class ExponentialRule(LargestWeightedDelay):
     def _factor(self, urgency: np.ndarray, busy: np.ndarray) -> np.ndarray:
         mean = (urgency * busy).sum(axis=1, keepdims=True) / np.maximum(busy.sum(axis=1, keepdims=True), 1)
         return np.exp(np.clip((urgency - mean) / (1 + np.sqrt(mean)), -_LARGEST_EXPONENT, _LARGEST_EXPONENT))
+
+
+class ShortestFirst(LargestWeightedDelay):
+    """todo"""
+
+    def weigh(self, envs: np.ndarray, accounts: Accounts) -> np.ndarray:
+        return (accounts.backlog > 0) / (accounts.backlog + 1e-9)
+
+
+class DeadlineAware(ExponentialRule):
+    """todo"""
 
 
 class OwnWeighting(Weighting):

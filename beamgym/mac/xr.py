@@ -16,7 +16,7 @@ from beamgym.stage import Batch, Start
 FRAME_MS = 1000 / 60
 SIZE_DEVIATION, SIZE_RANGE = 0.105, 0.5  # as shares of the mean
 JITTER_DEVIATION_MS, JITTER_RANGE_MS = 2.0, 4.0
-SATISFIED_SHARE = 0.99
+SATISFIED_SHARE = 0.99  # of a user's frames must be on time
 LONGEST_SLOT_MS = 8.0  # Two frames never arrive closer together.
 _ATTEMPTS = 64  # places in the stream for each cut Gaussian draw
 
@@ -24,8 +24,8 @@ _ATTEMPTS = 64  # places in the stream for each cut Gaussian draw
 class VideoTraffic(RealTraffic):
     """A frame is late if it loses a bit, or is not whole within ``delay_budget_ms``. Then its rest is dropped."""
 
-    has_packets, headline = True, "late_share"
-    changing = (*RealTraffic.changing, "_late")
+    has_packets, headline, tie_break = True, "satisfied_share", "late_share"
+    changing = (*RealTraffic.changing, "_score")
     uses = ("bandwidth_mhz", "slot_ms", "delay_budget_ms")
 
     video_mbps: float = setting(30.0, number(0, 1e6, above=True))
@@ -33,7 +33,7 @@ class VideoTraffic(RealTraffic):
     def __init__(self, batch: Batch) -> None:
         super().__init__(batch)
         self.deadline = self.deadline_slots(self.config)
-        self._late = np.zeros(batch.size)
+        self._score = np.zeros(batch.size)
 
     @classmethod
     def deadline_slots(cls, config: System) -> int:
@@ -49,27 +49,41 @@ class VideoTraffic(RealTraffic):
 
     def reset(self, env: int, start: Start) -> None:
         super().reset(env, start)
-        self._late[env] = 0.0
+        self._score[env] = 0.0
 
     def arrivals(self, envs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         sizes = _frames(self.keys[envs], self.steps[envs], self.config.users, self.config.slot_ms)
         return sizes * (self.video_mbps * FRAME_MS * 1e3 / self.config.slot_bits), sizes > 0
 
     def default_reward(self, envs: np.ndarray, record: StepRecord) -> np.ndarray:
-        """Minus the frames that have just turned out late."""
-        late = self.buffers["failed"][envs].sum(axis=1)
-        change, self._late[envs] = self._late[envs] - late, late
+        """The fall in the number of unsatisfied users, plus that in the share of late frames.
+
+        So a return is minus the sum of the two. That share is at most 1, so it only breaks ties.
+        """
+        late, on_time = self.buffers["failed"][envs], self.buffers["finished"][envs]
+        late_share = late.sum(axis=1) / np.maximum((late + on_time).sum(axis=1), 1)
+        score = -_unsatisfied(late, on_time).sum(axis=1) - late_share
+        change, self._score[envs] = score - self._score[envs], score
         return change
 
     def metrics(self, env: int) -> dict[str, Any]:
         late, on_time = self.buffers["failed"][env], self.buffers["finished"][env]
         frames = late + on_time
-        satisfied = on_time > SATISFIED_SHARE * frames + 1e-9
+        if not frames.any():
+            return super().metrics(env) | dict.fromkeys(
+                ("late_share", "p95_late_share", "satisfied_share"), math.nan
+            )
         return {
             **super().metrics(env),
-            "late_share": float(late.sum() / (frames.sum() or math.nan)),
-            "satisfied_share": float(satisfied.sum() / (np.count_nonzero(frames) or math.nan)),
+            "late_share": float(late.sum() / frames.sum()),
+            "p95_late_share": float(np.percentile(late[frames > 0] / frames[frames > 0], 95)),
+            "satisfied_share": float(np.mean(~_unsatisfied(late, on_time)[frames > 0])),
         }
+
+
+def _unsatisfied(late: np.ndarray, on_time: np.ndarray) -> np.ndarray:
+    """Whether users with these numbers of frames have had too many late ones."""
+    return (late > 0) & (on_time <= SATISFIED_SHARE * (late + on_time) + 1e-9)
 
 
 @lean_kernel

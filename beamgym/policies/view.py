@@ -6,10 +6,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from beamgym.engine.config import Config
-from beamgym.engine.observation import action_space, observation_space
+from beamgym.engine.observation import action_space, beam_power, observation_space
 from beamgym.engine.scorer import Scorer
 from beamgym.engine.simulator import Simulator
 from beamgym.errors import InputError, one_of
+from beamgym.radio.ageing import EstimateError
 from beamgym.stage import KNOWLEDGE
 
 
@@ -34,6 +35,7 @@ class View:
     """A live window on downlink ``env`` of a ``simulator``, cut to the level that a policy declares in ``knows``.
 
     Each level includes the ones before it. Reading past the level raises an error. Rates are in bit/s/Hz.
+    It shows only what the base station has heard: under the NR link, a block's fate comes with its ACK or NACK.
     """
 
     def __init__(self, simulator: Simulator, env: int, knows: str) -> None:
@@ -67,7 +69,7 @@ class View:
 
     @property
     def factors(self) -> np.ndarray:
-        """G_n (N, M, rank), with ``R_n = G_n G_nᴴ``. Read-only, and overwritten at the next reset."""
+        """G_n (N, M, rank), with ``R_n = G_n G_nᴴ``. Read-only, and overwritten when ``revision`` changes."""
         return read_only(self._simulator.paths.factors[self._env])
 
     @property
@@ -77,7 +79,7 @@ class View:
 
     @property
     def beam_gain(self) -> np.ndarray:
-        """``diag R_n`` (N, M). Read-only, and overwritten at the next reset."""
+        """``diag R_n`` (N, M). Read-only, and overwritten when ``revision`` changes."""
         return read_only(self._simulator.beam_gain[self._env])
 
     @property
@@ -101,6 +103,40 @@ class View:
         return self._rows(self._simulator.pipeline.traffic.accounts(self._envs).backlog[0])
 
     @property
+    def head_age(self) -> np.ndarray:
+        """The slots (N,) that each user's oldest packet in the backlog will have waited after the next one.
+
+        It is 0 where there is none, or the env keeps no packets.
+        """
+        return self._rows(self._simulator.pipeline.traffic.head_ages(self._envs)[0])
+
+    @property
+    def head_left(self) -> np.ndarray:
+        """That packet's part (N,) of the backlog, in bit/s/Hz times slots."""
+        return self._rows(self._simulator.pipeline.traffic.head_sizes(self._envs)[0])
+
+    @property
+    def data_share(self) -> float:
+        """The share of the next slot that the frame leaves for data. It is 0 in an uplink slot."""
+        return float(self._simulator.pipeline.frame.data_shares(self._envs)[0])
+
+    @property
+    def frame_phase(self) -> float:
+        """How far the next slot is into the TDD pattern, from 0 to under 1."""
+        return self.step % len(self.config.frame) / len(self.config.frame)
+
+    @property
+    def block_phase(self) -> float:
+        """How far the next slot is into its fading block, from 0 to under 1. It is 0 where there are no blocks."""
+        length = self.config.coherence_steps if self.config.stages.fading.in_blocks else 1
+        return self.step % length / length
+
+    @property
+    def beam_power(self) -> np.ndarray:
+        """``log2(1 + (P / Ns) diag R_n)`` (N, M), as in the observation."""
+        return beam_power(self.beam_gain, self.power / self.config.streams)
+
+    @property
     def weights(self) -> np.ndarray:
         """The weights w (N,) on the users' rates, from the env's weighting."""
         return self._rows(self._simulator.pipeline.weighting.weights[self._env])
@@ -112,7 +148,7 @@ class View:
     @property
     def average_rate(self) -> np.ndarray:
         """Each user's mean delivered rate so far (N,)."""
-        return self._rows(self._simulator.pipeline.traffic.delivered[self._env] / max(self.step, 1))
+        return self._rows(self._simulator.pipeline.traffic.acked[self._env] / max(self.step, 1))
 
     @property
     def step(self) -> int:
@@ -149,12 +185,47 @@ class View:
         return self._rows(self._simulator.pipeline.link.offsets_db(self._env))
 
     @property
+    def link_rate(self) -> np.ndarray:
+        """Feedback: the rate (N,) that each user's grants have yielded, scaled to the whole band and smoothed."""
+        self._require("feedback", "link_rate")
+        if not (self.config.stages.link.has_blocks or self.config.follows_packets):
+            raise InputError(
+                "This env keeps no link_rate. Use link='nr' or traffic with packets, or read last_rate."
+            )
+        return self._rows(self._simulator.pipeline.link.link_rate[self._env])
+
+    @property
+    def ack(self) -> np.ndarray:
+        """Feedback: for each user (N,), −1 if a NACK has just been heard, +1 if only ACKs have, and else 0."""
+        self._require("feedback", "ack")
+        return self._rows(self._simulator.pipeline.link.acks(self._env))
+
+    @property
+    def resend(self) -> np.ndarray:
+        """Feedback: whether a failed block waits (N,). A user's next grant then carries that block alone."""
+        self._require("feedback", "resend")
+        return self.resend_size > 0
+
+    @property
+    def resend_size(self) -> np.ndarray:
+        """Feedback: that block's payload (N,) in bit/s/Hz times slots, or 0."""
+        self._require("feedback", "resend_size")
+        return self._rows(self._simulator.pipeline.link.next_resends(self._env))
+
+    @property
     def estimate(self) -> np.ndarray:
         """Reported: the estimate of ``channel``, in its shape, on which the next step's precoder is built."""
         self._require("reported", "estimate")
         self._simulator.require_reset()
         estimate = self._simulator.pipeline.sounding.estimates(self._envs)[0]
         return estimate if self.config.subbands > 1 else estimate[0]
+
+    @property
+    def estimate_error(self) -> EstimateError:
+        """Reported: the ``correlation`` (N,) and the error's ``power`` (N, M) that the base station expects of it."""
+        self._require("reported", "estimate_error")
+        self._simulator.require_reset()
+        return EstimateError(*(part[0] for part in self._simulator.pipeline.sounding.errors(self._envs)))
 
     @property
     def csi_age(self) -> int:

@@ -21,3 +21,14 @@ class Grant(NamedTuple):
         wide = np.zeros((self.users.size // self.users.shape[2], receivers + 1))
         wide[np.arange(len(wide))[:, None], self.users.reshape(len(wide), -1)] = values.reshape(len(wide), -1)
         return wide[:, :-1].reshape(*self.users.shape[:2], receivers)
+
+    def only(self, sending: np.ndarray) -> "Grant":
+        """This grant, with nobody scheduled in the downlinks where ``sending`` (E,) is false."""
+        by_band = sending[:, None, None]
+        return Grant(
+            self.envs,
+            np.where(by_band, self.users, NOBODY),
+            np.where(sending[:, None], self.beams, NOBODY),
+            self.sizes * by_band,
+            None if self.powers is None else self.powers * by_band,
+        )

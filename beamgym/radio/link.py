@@ -6,12 +6,18 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
+from beamgym.compute.jit import lean_kernel
 from beamgym.config import System
 from beamgym.own import OwnCode, has_state
+from beamgym.radio.frame import Frame
 from beamgym.radio.grant import NOBODY, Grant
 from beamgym.stage import Batch, Stage, Start
 
 NO_FEEDBACK = -1.0
+LINK_RATE_START = 0.25  # as a share of a user's rate without interference
+
+# A transport block that the base station has sent, and has heard neither as delivered nor as lost for good.
+PENDING = np.dtype([("position", np.float64), ("payload", np.float64), ("failed", np.bool_)], align=True)
 
 
 class Offer(NamedTuple):
@@ -19,14 +25,17 @@ class Offer(NamedTuple):
 
     grant: Grant
     sinrs: np.ndarray  # (E, F, Ns) on the true channel
-    predicted: np.ndarray  # (E, F, Ns) on the estimate, if the link ``predicts``
-    data_share: np.ndarray  # (E,) of the slot, after the pilots
+    predicted: np.ndarray  # (E, F, Ns) as the base station expects them, if the link ``predicts``
+    data_share: np.ndarray  # (E,) of the slot, after the frame's overhead and the pilots
     queued: np.ndarray  # (E, U) what each user has to send: infinite with full buffers
     position: np.ndarray  # (E, U) where that starts in the user's stream of bits
 
 
 class Delivery(NamedTuple):
-    """What the link did. All are (E, U) but the first two, which are (E, N)."""
+    """What the link did. All are (E, U), but the first two, which are (E, N), and the last.
+
+    The fields from ``resend`` on hold what the base station has heard. They tell no fate before its ACK or NACK.
+    """
 
     rates: np.ndarray  # what each receiver could have taken
     feedback: np.ndarray  # a rate that the base station hears of in this slot, or ``NO_FEEDBACK``
@@ -35,7 +44,10 @@ class Delivery(NamedTuple):
     lost: np.ndarray  # given up
     position: np.ndarray  # where the served or lost bits start in the user's stream
     in_flight: np.ndarray  # taken, and neither served nor lost yet
-    resend: np.ndarray  # the part of that which is known to have failed
+    resend: np.ndarray  # known to have failed, and waiting to be sent again
+    acked: np.ndarray  # heard in this slot to have been delivered
+    unheard: np.ndarray  # sent, with no ACK or NACK yet
+    pending: np.ndarray  # (E, U, processes) of ``PENDING``: the blocks of ``resend`` and ``unheard``
 
 
 class Link(Stage, ABC):
@@ -48,10 +60,26 @@ class Link(Stage, ABC):
     has_blocks: ClassVar[bool] = False
     """Whether it sends blocks of real bits, which can fail and be lost."""
 
+    changing: ClassVar[tuple[str, ...]] = ("link_rate", "_granted")
+
+    def __init__(self, batch: Batch, frame: Frame) -> None:
+        super().__init__(batch)
+        self.link_rate = self.per_user()
+        """What each user's grants are known to have yielded, scaled to the whole band and smoothed, (B, U)."""
+        self._granted = self.per_user()  # the smoothed share of the band that those grants had
+
     @classmethod
     def memoryless(cls, config: System) -> bool:
         """Whether a rate depends on its SINR alone, so that ``rate`` can score any schedule."""
         return False
+
+    def reset(self, env: int, start: Start) -> None:
+        super().reset(env, start)
+        config = self.config
+        self.link_rate[env] = LINK_RATE_START * np.log2(
+            1 + self.batch.power / config.streams * start.mean_gain
+        )
+        self._granted[env] = config.streams / config.users
 
     @abstractmethod
     def transmit(self, offer: Offer) -> Delivery:
@@ -64,6 +92,37 @@ class Link(Stage, ABC):
     def offsets_db(self, env: int) -> np.ndarray:
         """What the base station takes off each user's predicted SINR, (U,)."""
         return np.zeros(self.config.users)
+
+    def acks(self, env: int) -> np.ndarray:
+        """For each user (U,): −1 if a NACK has just been heard, +1 if only ACKs have, and else 0."""
+        return np.zeros(self.config.users)
+
+    def next_resends(self, env: int) -> np.ndarray:
+        """The payload (U,) of the failed block that each user's next grant would carry, or 0 if none waits."""
+        return np.zeros(self.config.users)
+
+    def _smooth_link_rate(self, envs: np.ndarray, shares: np.ndarray, rates: np.ndarray) -> None:
+        """Enter grants of these ``shares`` (E, U) of the band, which are now known to have yielded ``rates``."""
+        _smooth(self.link_rate, self._granted, envs, shares, rates, self.config.pf_beta)
+
+
+@lean_kernel
+def _smooth(
+    link_rate: np.ndarray,
+    granted: np.ndarray,
+    envs: np.ndarray,
+    shares: np.ndarray,
+    rates: np.ndarray,
+    beta: float,
+) -> None:
+    """``link_rate`` is the smoothed rate over the smoothed share of the band. It holds while there is no grant."""
+    for row, env in enumerate(envs):
+        for user in range(shares.shape[1]):
+            granted[env, user] = max(beta * granted[env, user] + (1.0 - beta) * shares[row, user], 1e-9)
+            surprise = rates[row, user] - shares[row, user] * link_rate[env, user]
+            link_rate[env, user] = max(
+                link_rate[env, user] + (1.0 - beta) * surprise / granted[env, user], 0.0
+            )
 
 
 class Shannon(Link):
@@ -81,11 +140,27 @@ class Shannon(Link):
     def transmit(self, offer: Offer) -> Delivery:
         grant, receivers = offer.grant, self.config.receivers
         rates = self._band_rates(offer).mean(axis=1) * offer.data_share[:, None]
-        scheduled = grant.spread(np.ones(grant.users.shape), receivers).any(axis=1)
+        bands = grant.spread(np.ones(grant.users.shape), receivers).sum(axis=1)
         served = np.minimum(self.by_user(rates), offer.queued)
-        nothing = np.zeros_like(served)
-        feedback = np.where(scheduled, rates, NO_FEEDBACK)
-        return Delivery(rates, feedback, served, served, nothing, offer.position, nothing, nothing)
+        if self.config.follows_packets:
+            self._smooth_link_rate(
+                grant.envs, self.by_user(bands) / self.config.subbands, self.by_user(rates)
+            )
+        nothing, no_blocks = np.zeros_like(served), np.empty((*served.shape, 0), PENDING)
+        feedback = np.where(bands, rates, NO_FEEDBACK)
+        return Delivery(
+            rates,
+            feedback,
+            served,
+            served,
+            nothing,
+            offer.position,
+            nothing,
+            nothing,
+            served,
+            nothing,
+            no_blocks,
+        )
 
     def _band_rates(self, offer: Offer) -> np.ndarray:
         """Each receiver's rate on each sub-band, (E, F, N)."""
@@ -104,8 +179,8 @@ class OwnLink(Shannon):
 
     own = True
 
-    def __init__(self, batch: Batch) -> None:
-        super().__init__(batch)
+    def __init__(self, batch: Batch, frame: Frame) -> None:
+        super().__init__(batch, frame)
         self._code = OwnCode(self.keyword, self.config.link, "f(sinr) -> rate")
 
     @classmethod

@@ -1,6 +1,6 @@
 """The precoding stage: from the matrices H (L, K) of L users on K beams, to precoders W (K, L) and SINRs.
 
-Every function takes a stack of matrices in room of one size, with ``sizes`` (count, 2) to give each one's L and K.
+Every function takes a stack of matrices padded to one size, with ``sizes`` (count, 2) to give each one's L and K.
 """
 
 from abc import ABC, abstractmethod
@@ -16,6 +16,7 @@ from beamgym.compute.simd import LANES, add_inner, add_scaled, get, load, put, s
 from beamgym.compute.threads import run_in_slices
 from beamgym.config import choice, setting
 from beamgym.own import OwnCode
+from beamgym.radio.ageing import EstimateError
 from beamgym.radio.rzf import solve_precoder, workspace
 from beamgym.stage import Batch, Stage
 
@@ -39,22 +40,35 @@ class Precoder(Stage, ABC):
     )
 
     @abstractmethod
-    def precode(self, channels: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-        """W (count, K, L) at any scale, for the matrices H (count, L, K)."""
+    def precode(
+        self, channels: np.ndarray, sizes: np.ndarray, errors: EstimateError | None = None
+    ) -> np.ndarray:
+        """W (count, K, L) at any scale, for the matrices H (count, L, K), which have these ``errors`` or none."""
 
     def sinrs(
-        self, channels: np.ndarray, precoders: np.ndarray, sizes: np.ndarray, powers: np.ndarray | None
+        self,
+        channels: np.ndarray,
+        precoders: np.ndarray,
+        sizes: np.ndarray,
+        powers: np.ndarray | None,
+        errors: EstimateError | None = None,
     ) -> np.ndarray:
         """The SINRs (count, L) of ``precoders`` on ``channels``, at unit noise.
 
-        Column j of W gets the share ``powers[:, j]`` of P. With None, the keyword ``power`` shares it out.
+        Column j of W gets the share ``powers[:, j]`` of P. With None, the keyword ``power`` shares it out. If the
+        channels are estimates with ``errors``, an SINR is the expected signal over the expected interference.
         """
-        if powers is None and self.power == "per_user":
-            powers = np.repeat(1 / np.maximum(sizes[:, :1], 1), channels.shape[1], axis=1)
-        shares = np.empty((len(channels), 0)) if powers is None else powers
-        sinrs = np.zeros(channels.shape[:2])
-        _in_slices(_sinrs, channels, precoders, sizes, shares, sinrs, self.batch.power)
+        count = len(channels)
+        errors = errors or EstimateError(np.empty((count, 0)), np.empty((count, 0, 0)))
+        sinrs, shares = np.zeros(channels.shape[:2]), self.power_shares(channels.shape[1], sizes, powers)
+        _in_slices(_sinrs, channels, precoders, sizes, shares, *errors, sinrs, self.batch.power)
         return sinrs
+
+    def power_shares(self, streams: int, sizes: np.ndarray, powers: np.ndarray | None) -> np.ndarray:
+        """Each column's share (count, L) of P, or an array (count, 0) where one factor scales all of W."""
+        if powers is None and self.power == "per_user":
+            return np.repeat(1 / np.maximum(sizes[:, :1], 1), streams, axis=1)
+        return np.empty((len(sizes), 0)) if powers is None else powers
 
 
 def _in_slices(function: Callable[..., None], channels: np.ndarray, *others: Any) -> None:
@@ -73,7 +87,7 @@ def _in_slices(function: Callable[..., None], channels: np.ndarray, *others: Any
         run_in_slices(work, count, smallest)
 
 
-def _room(channels: np.ndarray) -> np.ndarray:
+def _zero_precoders(channels: np.ndarray) -> np.ndarray:
     return np.zeros((len(channels), channels.shape[2], channels.shape[1]), np.complex128)
 
 
@@ -83,7 +97,7 @@ def _by_size(
     """Precoders from one call for each size, on a copy of the matrices that has no unused places."""
     if (sizes == channels.shape[1:]).all():
         return _silenced(function(channels.copy()), channels)
-    precoders, codes = _room(channels), sizes[:, 0] * (channels.shape[2] + 1) + sizes[:, 1]
+    precoders, codes = _zero_precoders(channels), sizes[:, 0] * (channels.shape[2] + 1) + sizes[:, 1]
     for code in np.unique(codes[sizes.all(axis=1)]).tolist():
         rows = np.flatnonzero(codes == code)
         users, beams = sizes[rows[0]]
@@ -101,17 +115,36 @@ class RegularisedZeroForcing(Precoder):
 
     is_rzf = True
 
-    def precode(self, channels: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-        precoders = _room(channels)
-        _in_slices(_regularised, channels, sizes, precoders, self.batch.power)
+    def precode(
+        self, channels: np.ndarray, sizes: np.ndarray, errors: EstimateError | None = None
+    ) -> np.ndarray:
+        precoders = _zero_precoders(channels)
+        _in_slices(_regularised, channels, sizes, self.regularisers(sizes, errors), precoders)
         return precoders
+
+    def regularisers(self, sizes: np.ndarray, errors: EstimateError | None) -> np.ndarray:
+        """What is added (count,) to the diagonal of ``H Hᴴ``."""
+        return sizes[:, 0] / self.batch.power
+
+
+class RobustZeroForcing(RegularisedZeroForcing):
+    """RZF whose regulariser also has the sum of the users' expected errors, each as a mean over the beams.
+
+    The error of an estimate leaks interference that no precoder can cancel, so it counts as more noise.
+    """
+
+    def regularisers(self, sizes: np.ndarray, errors: EstimateError | None) -> np.ndarray:
+        leak = 0.0 if errors is None else errors.power.sum(axis=(1, 2)) / np.maximum(sizes[:, 1], 1)
+        return super().regularisers(sizes, errors) + leak
 
 
 class ZeroForcing(Precoder):
     """W is the pseudo-inverse of H, which also serves more users than beams, and dependent channels."""
 
-    def precode(self, channels: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-        precoders, doubtful = _room(channels), np.zeros(len(channels), np.bool_)
+    def precode(
+        self, channels: np.ndarray, sizes: np.ndarray, errors: EstimateError | None = None
+    ) -> np.ndarray:
+        precoders, doubtful = _zero_precoders(channels), np.zeros(len(channels), np.bool_)
         _in_slices(_inverted, channels, sizes, precoders, doubtful)
         if doubtful.any():
             pseudo_inverse = partial(np.linalg.pinv, rcond=ZF_CUTOFF)
@@ -122,7 +155,9 @@ class ZeroForcing(Precoder):
 class MaximumRatio(Precoder):
     """``W = Hᴴ``."""
 
-    def precode(self, channels: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    def precode(
+        self, channels: np.ndarray, sizes: np.ndarray, errors: EstimateError | None = None
+    ) -> np.ndarray:
         return np.conjugate(channels.transpose(0, 2, 1), order="C")
 
 
@@ -137,7 +172,9 @@ class OwnPrecoder(Precoder):
         if self._code.has_state:
             raise self._code.fault("has reset(), but a precoder can keep no state", "Remove that method")
 
-    def precode(self, channels: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    def precode(
+        self, channels: np.ndarray, sizes: np.ndarray, errors: EstimateError | None = None
+    ) -> np.ndarray:
         return _by_size(self._call, channels, sizes)
 
     def _call(self, stack: np.ndarray) -> np.ndarray:
@@ -156,12 +193,12 @@ def _load_adjoint(out: np.ndarray, channel: np.ndarray, users: int, beams: int) 
 
 
 @kernel
-def _regularised(channels: np.ndarray, sizes: np.ndarray, precoders: np.ndarray, power: float) -> None:
+def _regularised(channels: np.ndarray, sizes: np.ndarray, alphas: np.ndarray, precoders: np.ndarray) -> None:
     work, rows = workspace(channels.shape[1], channels.shape[2]), planar(channels.shape[1], channels.shape[2])
     for index in range(len(channels)):
         users, beams = sizes[index, 0], sizes[index, 1]
         _load_adjoint(work.channel, channels[index], users, beams)
-        solve_precoder(work, rows, users, beams, users / power)
+        solve_precoder(work, rows, users, beams, alphas[index])
         for k in range(beams):
             for i in range(users):
                 precoders[index, k, i] = get(rows, i, k).conjugate()
@@ -222,13 +259,16 @@ def _sinrs(
     precoders: np.ndarray,
     sizes: np.ndarray,
     shares: np.ndarray,
+    correlation: np.ndarray,
+    error: np.ndarray,
     sinrs: np.ndarray,
     power: float,
 ) -> None:
-    """``shares`` has no columns where one factor scales all of W."""
+    """``shares`` has no columns where one factor scales all of W, and ``error`` none on exact channels."""
     _, most_users, most_beams = channels.shape
     adjoint, precoder = planar(most_beams, most_users), planar(most_beams, most_users)
     received, sums, gain = planar(most_users, most_users), planar(1, most_users), np.empty(most_users)
+    beam_power = np.empty(most_beams)
     for index in range(len(channels)):
         users, beams = sizes[index, 0], sizes[index, 1]
         _load_adjoint(adjoint, channels[index], users, beams)
@@ -255,5 +295,18 @@ def _sinrs(
                 vector = load(received, j, column)
                 interference = add_inner(interference, scaled(gain[j], vector), vector)
             store(sums, 0, column, interference)
+        if not error.shape[1]:
+            for n in range(users):
+                sinrs[index, n] /= 1.0 + get(sums, 0, n).real
+            continue
+        for k in range(beams):
+            beam_power[k] = 0.0
+            for j in range(users):
+                beam_power[k] += gain[j] * squared(precoders[index, k, j])
         for n in range(users):
-            sinrs[index, n] /= 1.0 + get(sums, 0, n).real
+            signal, leak = correlation[index, n] * sinrs[index, n], 0.0
+            for k in range(beams):
+                own = gain[n] * squared(precoders[index, k, n])
+                signal += error[index, n, k] * own
+                leak += error[index, n, k] * max(beam_power[k] - own, 0.0)
+            sinrs[index, n] = signal / (1.0 + correlation[index, n] * get(sums, 0, n).real + leak)

@@ -1,5 +1,9 @@
-"""The sounding stage: what the base station knows of the channel, and what its pilots cost."""
+"""The sounding stage: what the base station knows of the channel, and what its pilots cost.
 
+In 5G the users send sounding reference signals (SRS) in the uplink, from which the base station estimates the channel.
+"""
+
+from collections import deque
 from typing import Any, ClassVar
 
 import numpy as np
@@ -9,7 +13,9 @@ from beamgym.compute.jit import lean_kernel
 from beamgym.compute.threads import run_in_slices
 from beamgym.config import System, number, setting, whole
 from beamgym.errors import InputError
+from beamgym.radio.ageing import Ageing, EstimateError
 from beamgym.radio.fading import Fading
+from beamgym.radio.frame import Frame
 from beamgym.radio.grant import Grant
 from beamgym.radio.paths import Paths, picked
 from beamgym.stage import AMPLITUDE_LIMIT, LOG_LIMIT, Batch, Entry, Stage, Start, as_pairs
@@ -28,9 +34,9 @@ class Sounding(Stage):
     csi_error_db: float | None = setting(None, number(-200, 60))
     pilot_cost: float = setting(0.0, number(0, 1))
 
-    def __init__(self, batch: Batch, paths: Paths, fading: Fading) -> None:
+    def __init__(self, batch: Batch, paths: Paths, fading: Fading, frame: Frame) -> None:
         super().__init__(batch)
-        self._paths, self._fading = paths, fading
+        self._paths, self._fading, self._frame = paths, fading, frame
         self.agreement = np.ones((batch.size, self.config.receivers))
         """The correlation of each receiver's estimate with the one before, (B, N). 1 until there are two."""
 
@@ -69,6 +75,15 @@ class Sounding(Stage):
         """The estimates of the scheduled matrices H (E, F, Ns, K), which truly are ``channels``."""
         return channels
 
+    def errors(self, envs: np.ndarray) -> EstimateError:
+        """How the base station expects the channels (E, N, M) of the next slot to differ from those estimates."""
+        shape = (len(envs), self.config.receivers)
+        return EstimateError(np.ones(shape), np.zeros((*shape, self.config.num_antennas)))
+
+    def scheduled_errors(self, grant: Grant) -> EstimateError | None:
+        """The same for the scheduled matrices (E, F, Ns, K), or None if the estimate is exact."""
+        return None
+
     def advance(self, envs: np.ndarray) -> None:
         """Called once these downlinks' channels have moved on."""
 
@@ -88,7 +103,8 @@ class Sounding(Stage):
 
 def is_exact(config: System) -> bool:
     """Whether the keywords leave the estimate fresh and free of error."""
-    return config.csi_period == 1 and not config.csi_delay and config.csi_error_db is None
+    in_every_slot = config.csi_period == 1 and config.frame == "D"
+    return in_every_slot and not config.csi_delay and config.csi_error_db is None
 
 
 def _is_observed(config: System) -> bool:
@@ -99,17 +115,18 @@ class PeriodicSounding(Sounding):
     """Every ``csi_period`` slots all channels are measured, and ``csi_delay`` slots later that is the estimate.
 
     The error is white, with ``csi_error_db`` of the user's mean power. The measurement of slot 0 is in use from
-    the start, since an episode has no earlier one.
+    the start, since an episode has no earlier one. Under TDD, a sounding waits for the next uplink slot.
     """
 
     exact = False
     MAX_ENTRIES = 2**28
 
-    def __init__(self, batch: Batch, paths: Paths, fading: Fading) -> None:
-        super().__init__(batch, paths, fading)
+    def __init__(self, batch: Batch, paths: Paths, fading: Fading, frame: Frame) -> None:
+        super().__init__(batch, paths, fading, frame)
         config = self.config
         shape = (batch.size, config.subbands, config.receivers, config.num_antennas)
-        waiting = self.csi_delay // self.csi_period + 1
+        longest_wait = int(frame.uplink_waits.max())
+        waiting = min((self.csi_delay + longest_wait) // self.csi_period, self.csi_delay) + 1
         if (entries := (waiting + 1) * int(np.prod(shape))) > self.MAX_ENTRIES:
             raise InputError(
                 f"csi_delay={self.csi_delay} and csi_period={self.csi_period} keep {waiting + 1} measurements of "
@@ -117,15 +134,21 @@ class PeriodicSounding(Sounding):
                 "csi_delay, subbands or the number of envs, or raise csi_period."
             )
         self._estimates = np.zeros(shape, np.complex128)
-        self._waiting = np.zeros((waiting, *shape), np.complex128)  # measured, and not yet in use
+        self._waiting: list[deque[tuple[int, np.ndarray]]] = [deque() for _ in range(batch.size)]
+        """Each downlink's measurements that are not in use yet, with their slots."""
+        self._next_at = np.zeros(batch.size, np.int64)  # the slot of the next measurement
+        self._due_at = np.zeros(batch.size, np.int64)  # the next slot in which one is taken or comes into use
+        self.ageing = Ageing(batch, paths, max(self.csi_period, longest_wait + 1))
         self._measured_at = np.zeros(batch.size, np.int64)  # the slot of the estimate in use
         self._observed = np.zeros((*shape, 2) if _is_observed(config) else 0, np.float32)
 
     def reset(self, env: int, start: Start) -> None:
         super().reset(env, start)
+        self.ageing.reset(env)
+        self._waiting[env].clear()
         self._measure(env, 0)
-        self._adopt(env, 0)
-        self.agreement[env] = 1.0
+        self._adopt(env)
+        self.agreement[env], self._due_at[env] = 1.0, self._next_at[env]
 
     def ages(self, envs: np.ndarray) -> np.ndarray:
         return (self.steps - self._measured_at)[envs]
@@ -136,32 +159,57 @@ class PeriodicSounding(Sounding):
     def scheduled(self, grant: Grant, channels: np.ndarray) -> np.ndarray:
         return picked(self._estimates, grant.envs, grant.users, grant.beams)
 
+    def errors(self, envs: np.ndarray) -> EstimateError:
+        rows, beams = (np.tile(np.arange(count), (len(envs), 1)) for count in self._estimates.shape[2:])
+        correlation, power = self._errors(envs, rows[:, None], beams)
+        return EstimateError(correlation[:, 0], power[:, 0])
+
+    def scheduled_errors(self, grant: Grant) -> EstimateError:
+        return self._errors(grant.envs, grant.users, grant.beams)
+
+    def _errors(self, envs: np.ndarray, rows: np.ndarray, beams: np.ndarray) -> EstimateError:
+        ageing, out = (
+            self.ageing,
+            EstimateError(np.zeros(rows.shape), np.zeros((*rows.shape, beams.shape[1]))),
+        )
+        stale = ageing.stale_shares(envs, self.ages(envs))
+        _gather_errors(stale, ageing.fading_gain, ageing.fading_share, ageing.noise, envs, rows, beams, *out)
+        return out
+
     def advance(self, envs: np.ndarray) -> None:
-        period, delay = self.csi_period, self.csi_delay
-        slots = zip(envs.tolist(), self.steps[envs].tolist(), strict=True)
-        due = [(env, step) for env, step in slots if step % period in (0, delay % period)]
+        due = envs[self.steps[envs] == self._due_at[envs]].tolist()
 
         def work(start: int, stop: int) -> None:
-            for env, step in due[start:stop]:
-                if step % period == 0:
-                    self._measure(env, step // period)
-                if step > delay and (step - delay) % period == 0:
-                    self._adopt(env, (step - delay) // period)
+            for env in due[start:stop]:
+                step, waiting = int(self.steps[env]), self._waiting[env]
+                if step == self._next_at[env]:
+                    self._measure(env, step)
+                if waiting[0][0] + self.csi_delay == step:
+                    self._adopt(env)
+                self._due_at[env] = self._next_at[env]
+                if waiting:
+                    self._due_at[env] = min(self._next_at[env], waiting[0][0] + self.csi_delay)
 
         if due:
             run_in_slices(work, len(due), -(-ENTRIES_PER_THREAD // self._estimates[0].size))
 
-    def _measure(self, env: int, number: int) -> None:
-        """Take the episode's measurement of this number, in the present slot."""
-        channel = super().estimates(np.array([env]))[0]
+    def _measure(self, env: int, step: int) -> None:
+        """Measure one downlink's channels in the present slot, and set the slot of the next measurement."""
+        channel, number = super().estimates(np.array([env]))[0], step // self.csi_period
+        if self.config.moving:
+            self.ageing.read_statistics(env)
         if self.csi_error_db is not None:
-            power = 10 ** (self.csi_error_db / 10) * self._paths.mean_gains(env) / self.config.num_antennas
-            _add_error(channel, np.sqrt(power), self.keys[env], number * channel.size)
-        self._waiting[number % len(self._waiting), env] = channel
+            _add_error(channel, np.sqrt(self.ageing.noise[env]), self.keys[env], number * channel.size)
+        self._waiting[env].append((step, channel))
+        self._next_at[env] = self._frame.next_uplink((number + 1) * self.csi_period)
 
-    def _adopt(self, env: int, number: int) -> None:
-        _replace(self._estimates[env], self._waiting[number % len(self._waiting), env], self.agreement[env])
-        self._measured_at[env] = number * self.csi_period
+    def _adopt(self, env: int) -> None:
+        """Make the oldest waiting measurement the estimate."""
+        step, channel = self._waiting[env].popleft()
+        if step:
+            self.ageing.learn(env, self._estimates[env], channel, step - self._measured_at[env])
+        _replace(self._estimates[env], channel, self.agreement[env])
+        self._measured_at[env] = step
         if self._observed.size:
             pairs = self._estimates[env, ..., None].view(np.float64)
             pairs.clip(-AMPLITUDE_LIMIT, AMPLITUDE_LIMIT, out=self._observed[env])
@@ -174,6 +222,31 @@ class PeriodicSounding(Sounding):
 
         run_in_slices(copy, len(pairs), -(-4 * ENTRIES_PER_THREAD // self._estimates[0].size))
         return pairs
+
+
+@lean_kernel
+def _gather_errors(
+    stale: np.ndarray,
+    fading_gain: np.ndarray,
+    fading_share: np.ndarray,
+    noise: np.ndarray,
+    envs: np.ndarray,
+    rows: np.ndarray,
+    beams: np.ndarray,
+    correlation: np.ndarray,
+    power: np.ndarray,
+) -> None:
+    """Write the two fields of the ``EstimateError`` of ``rows`` (E, F, L) on ``beams`` (E, K). −1 is skipped."""
+    for index, env in enumerate(envs):
+        for band in range(rows.shape[1]):
+            for place, row in enumerate(rows[index, band]):
+                if row >= 0:
+                    correlation[index, band, place] = max(
+                        1.0 - stale[index, row] * fading_share[env, row], 0.0
+                    )
+                    for k, beam in enumerate(beams[index]):
+                        error = stale[index, row] * fading_gain[env, row, beam] + noise[env, row]
+                        power[index, band, place, k] = error * (beam >= 0)
 
 
 @lean_kernel

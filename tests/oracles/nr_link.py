@@ -33,7 +33,7 @@ def bler(scheme, sinr, bits):
     return 1 - (1 / (1 + math.exp(min(-z, 700)))) ** count
 
 
-@dataclass
+@dataclass(eq=False)
 class Packet:
     born: int  # the first slot that could carry it
     size: float
@@ -44,7 +44,7 @@ class Packet:
     whole: bool = False
 
 
-@dataclass
+@dataclass(eq=False)
 class Block:
     scheme: dict
     symbols: float
@@ -53,6 +53,7 @@ class Block:
     tries: list = field(default_factory=list)  # of (effective SINR, symbols)
     decoded: bool = False
     heard_at: int = 0
+    band_share: float = 0.0
 
     @property
     def bits(self):
@@ -74,12 +75,16 @@ class Block:
         return 2 ** min(sum(min(math.log2(1 + s), order) * n for s, n in self.tries) / self.symbols, 64) - 1
 
 
+def bits_of(packet, blocks):
+    return sum(bits for block in blocks for owner, bits in block.pieces if owner is packet)
+
+
 class Queue:
     """A user's packets. A ``deadline`` is in slots."""
 
     def __init__(self, full, limit, deadline):
         self.full, self.limit, self.deadline = full, limit, deadline
-        self.held, self.history = [], []
+        self.held, self.history, self.active_slots = [], [], 0
 
     @property
     def unsent(self):
@@ -101,15 +106,21 @@ class Queue:
                 packet.delivered += bits * delivered
                 packet.lost += bits * (not delivered)
                 if math.isclose(packet.delivered + packet.lost, packet.size):
-                    packet.ended, packet.whole = now, not (self.deadline and packet.lost > 1e-9 * packet.size)
+                    packet.ended, packet.whole = now, packet.lost <= 1e-9 * packet.size
 
-    def move_on(self, now, sizes):
-        """Drop the late packets and take in new ones. Returns the bits that are given up."""
+    def move_on(self, now, sizes, blocks):
+        """Drop the late packets and take in new ones. Returns the bits that are given up.
+
+        A packet keeps its place while it has bits in one of the ``blocks`` that the base station still waits for.
+        """
         dropped = 0.0
-        for packet in self.held:
-            if self.deadline and packet.ended is None and now - packet.born >= self.deadline:
-                packet.ended, dropped = now, dropped + packet.unsent
-        while self.held and self.held[0].ended is not None:
+        while self.held:
+            packet = self.held[0]
+            if self.deadline and now - packet.born >= self.deadline:
+                dropped += packet.unsent
+                packet.ended = packet.ended or now
+            elif packet.ended is None or bits_of(packet, blocks) or (self.deadline and not packet.whole):
+                break
             self.held.pop(0)
         for size in sizes:
             self.history.append(packet := Packet(now, size, size))
@@ -129,10 +140,20 @@ class Queue:
         )
 
 
+def next_uplink(frame, slot):
+    while frame != "D" and frame[slot % len(frame)] != "U":
+        slot += 1
+    return slot
+
+
 class Link:
-    def __init__(self, ack_delay):
-        self.ack_delay, self.offset_db, self.ack = ack_delay, 0.0, 0
+    def __init__(self, ack_delay, frame="D"):
+        self.ack_delay, self.frame, self.ack = ack_delay, frame, 0
+        self.offset_db = self.anchor_db = 0.0
         self.blocks, self.first_tries = [], []
+
+    def unheard(self, slot):
+        return sum(block.payload for block in self.blocks if block.heard_at > slot)
 
     def waiting(self, slot):
         return [block for block in self.blocks if block.heard_at <= slot]
@@ -141,7 +162,7 @@ class Link:
         """The block that goes out, or None."""
         if waiting := self.waiting(slot):
             block = waiting[0]
-        elif queue.unsent > 0:
+        elif queue.unsent > 0 and (self.frame == "D" or len(self.blocks) < 16):
             scheme = self._scheme(predicted, symbols)
             block = Block(scheme, symbols, queue.take(efficiency(scheme) * symbols), draw)
             self.blocks.append(block)
@@ -149,19 +170,26 @@ class Link:
             return None
         block.tries.append((eesm(true, block.scheme["beta"]), symbols))
         block.decoded = block.draw >= bler(block.scheme, block.sinr(), block.bits)
-        block.heard_at = slot + self.ack_delay
+        block.heard_at = next_uplink(self.frame, slot + self.ack_delay - 1) + 1
         if len(block.tries) == 1:
             self.first_tries.append(block.decoded)
         return block
 
     def hear(self, slot):
-        """The block whose fate is known from this slot on, or None."""
-        block = next((block for block in self.blocks if block.heard_at == slot), None)
-        self.ack = 0 if block is None else 1 if block.decoded else -1
-        if block is not None and len(block.tries) == 1:
-            self.offset_db = min(max(self.offset_db + (-1 / 9 if block.decoded else 1), -20), 20)
-        self.blocks = [each for each in self.blocks if each.pending or each is not block]
-        return block
+        """The blocks whose fate is known from this slot on."""
+        heard = [block for block in self.blocks if block.heard_at == slot]
+        self.ack = min((1 if block.decoded else -1 for block in heard), default=0)
+        for block in heard:
+            if len(block.tries) == 1:
+                low = min(self.anchor_db, 0) if block.scheme is SCHEMES[-1] else -20
+                high = max(self.anchor_db, 0) if block.scheme is SCHEMES[0] else 20
+                self.offset_db = min(
+                    max(self.offset_db + (-1 / 9 if block.decoded else 1), low, -20), high, 20
+                )
+                if block.scheme in SCHEMES[1:-1]:
+                    self.anchor_db = self.offset_db
+        self.blocks = [each for each in self.blocks if each.pending or each not in heard]
+        return heard
 
     def _scheme(self, predicted, symbols):
         for scheme in reversed(SCHEMES):

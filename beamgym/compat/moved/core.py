@@ -2,6 +2,7 @@
 
 MOVED: dict[str, tuple[str, ...]] = {
     "baselines.lanes": ("beamgym.radio.rzf_samples",),
+    "baselines.standard.ageing": ("beamgym.radio.ageing",),
     "beamgym.aliases": ("beamgym.compat.aliases",),
     "beamgym.arrays": ("beamgym.radio.arrays",),
     "beamgym.channels.factory": ("beamgym.engine.config",),
@@ -14,6 +15,7 @@ MOVED: dict[str, tuple[str, ...]] = {
     "beamgym.observation": ("beamgym.engine.observation",),
     "beamgym.precoding": ("beamgym.radio.rzf",),
     "beamgym.queues": ("beamgym.mac.queues", "beamgym.mac.traffic", "beamgym.engine.fused"),
+    "beamgym.radio.nr": ("beamgym.radio.olla", "beamgym.radio.link", "beamgym.radio.mcs"),
     "beamgym.rewards": ("beamgym.mac.rewards", "beamgym.engine.fused_rewards"),
     "beamgym.schedule": ("beamgym.mac.schedule",),
     "beamgym.simulator": ("beamgym.engine.simulator",),

@@ -21,16 +21,14 @@ def close(found, expected, name, tolerance=2e-4):
 
 def check_state(env, twin, observation):
     config, view, radio = env.config, View(env.simulator, 0, "instantaneous"), twin.radio
-    heads = [queue.held[0] if queue.held else None for queue in twin.queues]
     expected = {
         "link_offset_db": [link.offset_db for link in twin.links],
         "link_rate": twin.carried / twin.granted,
         "ack": [link.ack for link in twin.links],
         "resend": [bool(link.waiting(twin.slot)) for link in twin.links],
-        "head_age": np.log2(1 + twin.head_ages()),
-        "head_left": [
-            math.log2(1 + (p.size - p.delivered - p.lost) / twin.symbols) if p else 0 for p in heads
-        ],
+        "head_age": np.log2(1 + twin.heads()[0]),
+        "head_left": np.log2(1 + twin.heads()[1]),
+        "average_rate": twin.acked / twin.symbols / max(twin.slot, 1),
     }
     expected = {name: np.repeat(values, config.user_antennas) for name, values in expected.items()}
     estimate, known = radio.estimate(twin.slot), ~np.isnan(twin.last_rate)
@@ -46,6 +44,9 @@ def check_state(env, twin, observation):
     close(view.weights, twin.weights()[radio.owner], "weights")
     scale = np.sqrt(radio.mean_gain)[:, None]
     close(observation["estimate"].view(np.complex64)[..., 0] / scale, estimate / scale, "estimate")
+    correlation, error = radio.errors(twin.slot)
+    close(view.estimate_error.correlation, correlation, "correlation", 2e-3)
+    close(view.estimate_error.power / scale**2, error / scale**2, "error", 2e-3)
     if config.stages.traffic.real:
         close(view.backlog, twin.backlog()[radio.owner] / twin.symbols, "backlog")
         close(env.simulator.pipeline.traffic.in_flight[0], twin.in_flight() / twin.symbols, "in flight")
@@ -60,6 +61,10 @@ def check_metrics(metrics, twin, served, lost):
         "lost_share": lambda: lost / (lost + served),
         "user_throughput": lambda: np.exp(np.log(np.maximum(twin.throughputs(), 0.01)).mean()),
         "p5_user_throughput": lambda: np.percentile(twin.throughputs(), 5),
+        "active_throughput": lambda: np.exp(np.log(twin.active_throughputs()).mean()),
+        "p5_active_throughput": lambda: np.percentile(twin.active_throughputs(), 5),
+        "utilisation": lambda: np.mean(np.array(twin.layers) > 0),
+        "p95_late_share": lambda: np.percentile([1 - np.mean(own) for own in frames], 95),
         "late_share": lambda: 1 - np.concatenate(frames).mean(),
         "satisfied_share": lambda: np.mean([np.mean(own) > 0.99 for own in frames]),
     }
@@ -135,16 +140,17 @@ def random_mix(seed):
         **{"csi_period": pick(1, 3, 8), "csi_delay": pick(0, 1, 3, 10), "csi_error_db": pick(None, -20, -5)},
         **{"pilot_cost": pick(0, 0.03), "snr_db": pick(15, 25, 40), "csi": "reported"},
         **{"link": pick("nr", "nr", "nr", "shannon"), "ack_delay": pick(1, 2, 6)},
-        **{"action": pick("scores", "flexible", "powers"), "precoder": pick("rzf", "rzf", "mrt")},
+        **{"action": pick("scores", "flexible", "powers"), "precoder": pick("rzf", "robust-rzf", "mrt")},
         **{"power": pick("total", "per_user"), "pf_beta": pick(0.98, 0.7)},
         **{"bandwidth_mhz": pick(0.4, 5, 38.16), "slot_ms": pick(0.5, 1, 2)},
         **{"traffic": traffic, "queue_limit": pick(1, 3, 256), "delay_budget_ms": pick(5, 10, 40)},
         **{"files_per_s": pick(100, 900), "file_mb": pick(1e-4, 2e-3), "video_mbps": pick(0.2, 3)},
         "weighting": "pf" if traffic == "full" else pick("queues", "pf", "m-lwdf", "exp-pf"),
+        **{"frame": pick("D", "D", "DDDSU", "UDSUD", "D" * 19 + "U"), "overhead": pick(0, 0.3)},
     }
 
 
-@pytest.mark.parametrize("seed", range(32))
+@pytest.mark.parametrize("seed", range(48))
 def test_mixes_of_keywords_follow_the_twin(seed):
     follow("BeamSched-v0", seed, 70, **random_mix(seed))
 
