@@ -115,6 +115,11 @@ class BeamSchedEnv(gym.Env[Observation, np.ndarray]):
             self._viewer = None
 
     @property
+    def assumptions(self) -> tuple[str, ...]:
+        """A sentence for each way in which the id's presets gave way, and for each guess about the channels."""
+        return self.config.assumptions
+
+    @property
     def queues(self) -> np.ndarray:
         """Q (N,), unscaled."""
         return self._view.queues

@@ -1,4 +1,4 @@
-"""The environment ids, and what each one sets."""
+"""The environment ids, and what each one sets. ``engine/presets.py`` says when a preset gives way."""
 
 from importlib import import_module
 from typing import Any
@@ -6,6 +6,7 @@ from typing import Any
 import gymnasium as gym
 
 from beamgym.errors import InputError, unknown_name, whole_number
+from beamgym.presets import Presets
 
 EPISODE_STEPS = 200
 
@@ -45,7 +46,7 @@ def register_environments() -> None:
                 entry_point="beamgym.env:BeamSchedEnv",
                 vector_entry_point="beamgym.vector:BeamSchedVectorEnv",
                 max_episode_steps=LONGER_EPISODES.get(env_id, EPISODE_STEPS),
-                kwargs=keywords,
+                kwargs=Presets.of(env_id, keywords),
             )
 
 

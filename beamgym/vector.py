@@ -70,6 +70,11 @@ class BeamSchedVectorEnv(VectorEnv):
         self._time_limit = steps if steps is None or steps == -1 else whole_number("max_episode_steps", steps)
 
     @property
+    def assumptions(self) -> tuple[str, ...]:
+        """A sentence for each way in which the id's presets gave way, and for each guess about the channels."""
+        return self.config.assumptions
+
+    @property
     def np_random(self) -> np.random.Generator:
         """Assigning a generator seeds each sub-env's own from it."""
         return super().np_random

@@ -1,5 +1,6 @@
-"""From the keywords of ``gym.make`` to a channel model, and to the sizes that fit it."""
+"""From the keywords of ``gym.make`` to a channel model, and to the sizes and presets that fit it."""
 
+import copy
 import math
 import re
 import warnings
@@ -15,15 +16,17 @@ from beamgym.channels.population import Population
 from beamgym.channels.recorded import RecordedChannel, recorded_population
 from beamgym.channels.sets import ChannelSet, Covariances, PathTable, Snapshots
 from beamgym.channels.settings import BUNDLED, ChannelSettings
-from beamgym.channels.traced import TracedChannel, table_population
+from beamgym.channels.traced import TracedChannel, guessed_lines_of_sight, table_population
 from beamgym.compat.aliases import moved_names
-from beamgym.config import settings_of
+from beamgym.config import SNR_RANGE_DB, settings_of
 from beamgym.errors import InputError
+from beamgym.presets import Keywords
 
 _GEOMETRIC = ("scenario", "paths", "clusters", "cluster_radius_m", "angular_spread_deg")
 _TABLE = ("bearing_deg", "front_to_back_db")
 _REPLAY = ("replay", "estimation_share")
 _LOADED = ("coverage_db", "kept_energy", *_TABLE, *_REPLAY, *READ_OPTIONS)
+_BUDGET = ("tx_power_dbm", "noise_dbm")
 _DEFAULTS = {name: each.default for name, each in settings_of(ChannelSettings).items()}
 
 Config = TypeVar("Config", bound=ChannelSettings)
@@ -32,18 +35,43 @@ Config = TypeVar("Config", bound=ChannelSettings)
 def build_channels(make: Callable[..., Config], keywords: dict[str, Any]) -> tuple[Config, ChannelModel]:
     """The config that ``make`` gives for these keywords, and the channel model that they name.
 
-    Sizes that are not given are fitted to loaded channels, and a keyword that the model would ignore is
-    refused.
+    Sizes that are not given are fitted to loaded channels. A keyword that the model would ignore is refused,
+    unless it is an id's preset, which follows the channels or is left out. One warning says what was assumed.
     """
+    keywords = keywords if isinstance(keywords, Keywords) else Keywords(keywords)
     source = keywords.get("channels")
-    if source is not None and not isinstance(source, ChannelModel):
-        return _loaded(make, keywords)
-    config = make(**keywords)
-    if source is None:
-        _refuse(config, _LOADED, "the geometric model: it is for channels=")
-        return config, GeometricChannel(config)
-    _refuse(config, (*_GEOMETRIC, *_LOADED), "a channel model of your own")
-    _check_carrier(config, "a channel model of your own", keywords)
+    build = _geometric if source is None else _own if isinstance(source, ChannelModel) else _loaded
+    config, model = build(make, keywords)
+    if sentences := keywords.assumptions(config, to_warn_of=True):
+        heading = [
+            f"{keywords.env_id} assumes the following. To confirm or change a value, give its keyword."
+        ]
+        warnings.warn(
+            "\n- ".join(heading + list(sentences)) if keywords.presets else " ".join(sentences), stacklevel=2
+        )
+    return config, model
+
+
+def _geometric(make: Callable[..., Config], keywords: Keywords) -> tuple[Config, ChannelModel]:
+    what = "the geometric model"
+    keywords.drop(_LOADED, "The channels are not loaded")
+    draft = _draft(make, keywords)
+    _refuse(draft, _LOADED, f"{what}: it is for channels=")
+    _fit_budget(keywords, draft, GeometricChannel(draft).reference_gain, what)
+    config = _sized(make, keywords)
+    return config, GeometricChannel(config)
+
+
+def _own(make: Callable[..., Config], keywords: Keywords) -> tuple[Config, ChannelModel]:
+    source, what = keywords["channels"], "a channel model of your own"
+    keywords.drop(_LOADED, "The channels are not loaded")
+    if any(map(keywords.is_preset, ("subbands", "los", "speed_mps"))):
+        _fit_to_drop(make, keywords, copy.copy(source).draw(np.random.default_rng(0)))
+    draft = _draft(make, keywords)
+    _refuse(draft, (*_GEOMETRIC, *_LOADED), what)
+    _fit_carrier(keywords, draft, None, what)
+    _fit_budget(keywords, draft, source.reference_gain, what)
+    config = _sized(make, keywords)
     if config.moving and type(source.draw(np.random.default_rng(0))).moved is Drop.moved:
         raise InputError(
             "speed_mps is set, but this channel model's drops cannot move. Give them a moved() method."
@@ -51,33 +79,121 @@ def build_channels(make: Callable[..., Config], keywords: dict[str, Any]) -> tup
     return config, source
 
 
-def _loaded(make: Callable[..., Config], keywords: dict[str, Any]) -> tuple[Config, ChannelModel]:
+def _fit_to_drop(make: Callable[..., Config], keywords: Keywords, drop: Drop) -> None:
+    """Fit the presets to what a drop of a user's own model has."""
+    draft = _draft(make, keywords)
+    if drop.delays is None:
+        keywords.drop(("subbands",), "Your channel model gives no delays", warn=True)
+    if drop.los is None:
+        keywords.drop(("los",), "Your channel model marks no lines of sight", warn=True)
+    if draft.moving and type(drop).moved is Drop.moved:
+        keywords.drop(("speed_mps",), "Your channel model's drops cannot move")
+    if np.ndim(drop.factors) == 3:
+        reason = "Your channel model has its own sizes"
+        keywords.adjust("users", len(drop.factors), reason, warn=True)
+        if drop.factors.shape[1] != draft.num_antennas:
+            keywords.adjust("antennas", drop.factors.shape[1], reason, warn=True)
+
+
+def _loaded(make: Callable[..., Config], keywords: Keywords) -> tuple[Config, ChannelModel]:
     from beamgym.channels.files import load_channels
 
-    # The sizes depend on who is in coverage, so the other keywords are checked first, with the least sizes.
-    draft = make(**{**keywords, "users": 1, "streams": 1, "beams": 1})
-    named = isinstance(draft.channels, str) and draft.channels in BUNDLED
-    if named and "carrier_ghz" in draft.stages.fading.uses:
-        keywords = {"carrier_ghz": BUNDLED[draft.channels], **keywords}
+    draft = _draft(make, keywords)
     channels = load_channels(draft.channels, **{name: getattr(draft, name) for name in READ_OPTIONS})
-    _check_applies(channels, draft, keywords)
+    bundled = BUNDLED.get(draft.channels) if isinstance(draft.channels, str) else None
+    _fit_carrier(keywords, draft, getattr(channels, "carrier_ghz", None) or bundled, channels.source)
+    _fit_to_set(keywords, draft, channels)
     if not isinstance(draft.channels, str):  # The config holds no raw array: the loaded set stands for it.
-        keywords = {**keywords, **dict.fromkeys(READ_OPTIONS), "channels": channels}
+        keywords |= {**dict.fromkeys(READ_OPTIONS), "channels": channels}
+    draft = _draft(make, keywords)
+    _check_applies(channels, draft, keywords)
+    paths = channels if isinstance(channels, PathTable) else getattr(channels, "taps", None)
+    if draft.steady_los and paths is not None and paths.los is None:
+        keywords.assume(guessed_lines_of_sight(paths))
     if isinstance(channels, PathTable):
         population = table_population(channels, draft)
-        config = _fitted(make, keywords, draft, population, draft.antennas)
+        config = _fitted(make, keywords, population)
         return config, TracedChannel(channels, population, config)
     assert isinstance(channels, Snapshots | Covariances)
-    antennas = _recorded_antennas(channels, draft, "antennas" in keywords)
+    _fit_antennas(keywords, draft, channels)
     population = recorded_population(channels, draft)
-    config = _fitted(make, keywords, draft, population, antennas)
+    config = _fitted(make, keywords, population)
     return config, RecordedChannel(channels, population, config)
+
+
+def _draft(make: Callable[..., Config], keywords: Keywords) -> Config:
+    """The sizes may depend on the channels, so the other keywords are checked first, with the least sizes."""
+    return make(**{**keywords, "users": 1, "streams": 1, "beams": 1})
 
 
 def _refuse(config: ChannelSettings, names: tuple[str, ...], what: str) -> None:
     for name in names:
         if getattr(config, name) != _DEFAULTS[name]:
             raise InputError(f"{name}={getattr(config, name)!r} does not apply to {what}. Leave it out.")
+
+
+def _fit_to_set(keywords: Keywords, draft: ChannelSettings, channels: ChannelSet) -> None:
+    """Leave out the presets that need more than these channels say."""
+    source, table = channels.source, channels if isinstance(channels, PathTable) else None
+    paths = table or getattr(channels, "taps", None)
+    if not _is_umi(channels):
+        keywords.drop(("coverage_db",), "Only the UMi table has every user within reach")
+    if paths is None or paths.delay is None:
+        keywords.drop(("subbands",), f"{source} has no delays", warn=True)
+    if paths is None or (paths.delay is None and paths.los is None):
+        keywords.drop(("los",), f"{source} marks no lines of sight", warn=True)
+    if draft.moving and (table is None or table.positions is None or table.drops is not None):
+        keywords.drop(("speed_mps",), f"The users of {source} cannot move from block to block")
+    if channels.file_power_dbm is None:
+        reason = (
+            f"snr_db=30 sets the power, since {source} holds received powers and file_power_dbm is not given"
+        )
+        if not any(map(keywords.is_given, _BUDGET)):
+            keywords.drop(_BUDGET, reason, warn=True)
+
+
+def _is_umi(channels: Any) -> bool:
+    return isinstance(channels, PathTable) and channels.source == "umi" and channels.test_users > 0
+
+
+def _fit_carrier(keywords: Keywords, draft: ChannelSettings, stated: float | None, what: str) -> None:
+    """Channels from elsewhere have their own gains, so the carrier can only set the Doppler shift."""
+    given = keywords.is_given("carrier_ghz")
+    if "carrier_ghz" not in draft.stages.fading.uses:
+        keywords.drop(("carrier_ghz",), "The fading has no Doppler shift")
+        if given and draft.carrier_ghz != stated:
+            _refuse(draft, ("carrier_ghz",), what)
+    elif stated is None:
+        if not given:
+            keywords.assume(
+                f"The Doppler shift of {what} is taken at {draft.carrier_ghz:g} GHz. Give carrier_ghz= to "
+                "confirm or change that."
+            )
+    elif not given:
+        keywords.adjust("carrier_ghz", stated, f"{what} was made for {stated:g} GHz", warn=True)
+        keywords.setdefault("carrier_ghz", stated)
+    elif not math.isclose(draft.carrier_ghz, stated, rel_tol=0.01):
+        keywords.assume(
+            f"{what} was made for {stated:g} GHz, but its Doppler shift is taken at carrier_ghz="
+            f"{draft.carrier_ghz:g}. Leave carrier_ghz out to follow the channels."
+        )
+
+
+def _fit_budget(keywords: Keywords, draft: ChannelSettings, reference_gain: float, what: str) -> None:
+    """An id's link budget stays on other channels, unless their gains cannot be absolute."""
+    if draft.tx_power_dbm is None or draft.noise_dbm is None or not all(map(keywords.is_preset, _BUDGET)):
+        return
+    snr_db = draft.tx_power_dbm - draft.noise_dbm + 10 * math.log10(reference_gain * draft.num_antennas)
+    if not SNR_RANGE_DB[0] <= snr_db <= SNR_RANGE_DB[1]:
+        reason = (
+            f"snr_db=30 sets the power, since the link budget would give {what} an SNR of {snr_db:.0f} dB"
+        )
+        keywords.drop(_BUDGET, reason, warn=True)
+    else:
+        keywords.assume(
+            f"The link budget, tx_power_dbm={draft.tx_power_dbm:g} and noise_dbm={draft.noise_dbm:.4g}, gives "
+            f"a typical user of {what} an SNR of {snr_db:.0f} dB, array gain included."
+        )
 
 
 def _check_applies(channels: ChannelSet, config: ChannelSettings, keywords: dict[str, Any]) -> None:
@@ -89,7 +205,6 @@ def _check_applies(channels: ChannelSet, config: ChannelSettings, keywords: dict
             f"{given[0]}= is for the geometric model, and does not apply to {what}. Leave it out."
         )
     _refuse(config, _GEOMETRIC, what)
-    _check_carrier(config, what, keywords)
     _check_paths(channels, config, what)
     if isinstance(channels, PathTable):
         _refuse(config, ("kept_energy", *_REPLAY), what)
@@ -120,18 +235,6 @@ def _check_applies(channels: ChannelSet, config: ChannelSettings, keywords: dict
         )
 
 
-def _check_carrier(config: ChannelSettings, what: str, keywords: dict[str, Any]) -> None:
-    """Channels from elsewhere have their own gains, so the carrier can only set the Doppler shift."""
-    if "carrier_ghz" not in config.stages.fading.uses:
-        _refuse(config, ("carrier_ghz",), what)
-    elif "carrier_ghz" not in keywords:
-        warnings.warn(
-            f"The Doppler shift of {what} is taken at {config.carrier_ghz:g} GHz. Give carrier_ghz= to confirm "
-            "or change that.",
-            stacklevel=2,
-        )
-
-
 def _check_paths(channels: ChannelSet, config: ChannelSettings, what: str) -> None:
     """Refuse a radio that needs to know more of the paths than these channels say."""
     if config.replay and not config.stages.fading.in_blocks:
@@ -158,41 +261,58 @@ def _check_paths(channels: ChannelSet, config: ChannelSettings, what: str) -> No
         )
 
 
-def _recorded_antennas(
-    channels: Snapshots | Covariances, config: ChannelSettings, given: bool
-) -> int | tuple[int, int]:
+def _fit_antennas(keywords: Keywords, draft: ChannelSettings, channels: Snapshots | Covariances) -> None:
     shape = channels.array_shape if isinstance(channels, Snapshots) else None
     fixed = shape or int(channels.values.shape[-1])
-    if not given:
-        return fixed
-    other_grid = shape and isinstance(config.antennas, tuple) and config.antennas != shape
-    if config.num_antennas != channels.values.shape[-1] or other_grid:
+    if not keywords.is_given("antennas"):
+        differs = draft.num_antennas != channels.values.shape[-1] or isinstance(draft.antennas, tuple)
+        keywords.adjust("antennas", fixed, f"{channels.source} was recorded with its own array", warn=differs)
+        keywords["antennas"] = fixed
+        return
+    other_grid = shape and isinstance(draft.antennas, tuple) and draft.antennas != shape
+    if draft.num_antennas != channels.values.shape[-1] or other_grid:
         raise InputError(
-            f"antennas={config.antennas}, but {channels.source} was recorded with {fixed} antennas. "
+            f"antennas={draft.antennas}, but {channels.source} was recorded with {fixed} antennas. "
             f"Set antennas={fixed}, or check axes=."
         )
-    return shape or config.antennas
+    keywords["antennas"] = shape or draft.antennas
 
 
-def _fitted(
-    make: Callable[..., Config],
-    keywords: dict[str, Any],
-    draft: Config,
-    population: Population,
-    antennas: int | tuple[int, int],
-) -> Config:
+def _fitted(make: Callable[..., Config], keywords: Keywords, population: Population) -> Config:
     """The default sizes where they fit. Else every user in coverage, and half as many streams as fit."""
-    sizes = {
-        "antennas": antennas,
-        "users": keywords.get("users", min(_DEFAULTS["users"], population.usual_size)),
-    }
-    users = make(**{**keywords, **sizes, "streams": 1, "beams": keywords.get("beams")})
-    population.check_size(users.users)
-    room = min(users.receivers, users.num_antennas)
+    source, usual = population.channels.source, population.usual_size
+    if not _is_umi(population.channels) or keywords.presets.get("channels") != "umi":
+        _fit_budget(keywords, _draft(make, keywords), population.reference_gain, source)
+    if "coverage_db" in keywords.presets and "coverage_db" not in keywords and population.too_weak:
+        keywords.assume(
+            f"{population.too_weak:,} users of {source} are left out, being more than coverage_db="
+            f"{population.coverage_db:g} under the median."
+        )
+    if keywords.is_preset("users") and keywords["users"] > population.drop_sizes.max():
+        keywords.adjust("users", usual, f"{source} has {usual} users in coverage", warn=True)
+    keywords.setdefault("users", min(_DEFAULTS["users"], usual))
+    beams = keywords["beams"] if keywords.is_given("beams") else None
+    least = make(**{**keywords, "streams": 1, "beams": beams})
+    population.check_size(least.users)
+    room = min(least.receivers, least.num_antennas)
     streams = _DEFAULTS["streams"] if _DEFAULTS["streams"] < room else math.ceil(room / 2)
-    if keywords.get("beams") is not None:
-        streams = min(streams, users.beams)
-    return make(**{"streams": streams, **keywords, **sizes})
+    keywords.setdefault("streams", streams if beams is None else min(streams, least.beams))
+    return _sized(make, keywords)
+
+
+def _sized(make: Callable[..., Config], keywords: Keywords) -> Config:
+    """The config, with any preset ``streams`` and ``beams`` brought within the other sizes."""
+    if keywords.is_preset("streams") or keywords.is_preset("beams"):
+        reason = "The streams and beams must fit the other sizes"
+        beams = keywords["beams"] if keywords.is_given("beams") else None
+        least = make(**{**keywords, "streams": 1, "beams": beams})
+        if keywords.is_preset("streams"):
+            most = min(least.receivers, least.num_antennas if beams is None else least.beams)
+            keywords.adjust("streams", min(keywords["streams"], most), reason)
+        if keywords.is_preset("beams"):
+            streams = make(**{**keywords, "beams": None}).streams
+            keywords.adjust("beams", max(min(keywords["beams"], least.num_antennas), streams), reason)
+    return make(**keywords)
 
 
 __getattr__ = moved_names(__name__)

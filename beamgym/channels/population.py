@@ -39,10 +39,15 @@ class Population:
         """The most users that nine in ten of the drops have in coverage, or all those of one pool."""
         return int(np.sort(self.drop_sizes)[len(self.drops) // 10])
 
+    @property
+    def too_weak(self) -> int:
+        """How many users have a channel, but are out of coverage."""
+        return int((self.gains > 0).sum()) - len(self.covered)
+
     def check_size(self, users: int) -> None:
         """Refuse more users than any drop has, and warn if some drops have too few."""
         source, most = self.channels.source, int(self.drop_sizes.max())
-        weak = int((self.gains > 0).sum()) - len(self.covered)
+        weak = self.too_weak
         hint = f", or raise coverage_db={self.coverage_db:g} to let in the {weak} weaker ones" if weak else ""
         if users > most:
             has = f"{most} users in coverage, of {self.channels.users}"

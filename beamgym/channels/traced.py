@@ -2,7 +2,6 @@
 
 import copy
 import math
-import warnings
 from functools import cached_property
 from typing import Any
 
@@ -42,12 +41,16 @@ def lines_of_sight(table: PathTable | Taps) -> np.ndarray:
         )
     strongest, los = table.starts[:-1][np.diff(table.starts) > 0], np.zeros(len(table.delay), np.bool_)
     los[strongest] = table.delay[strongest] <= np.minimum.reduceat(table.delay, strongest)
-    warnings.warn(
-        f"{table.source} marks no line of sight, so a user's earliest path is taken as one if it is also the "
-        f"strongest. That holds for {los.sum():,} of {len(strongest):,} users. A los flag would settle it.",
-        stacklevel=2,
-    )
     return los
+
+
+def guessed_lines_of_sight(table: PathTable | Taps) -> str:
+    """What ``lines_of_sight`` assumes of a table that marks none."""
+    return (
+        f"{table.source} marks no line of sight, so a user's earliest path is taken as one if it is also the "
+        f"strongest. That holds for {lines_of_sight(table).sum():,} of {np.count_nonzero(np.diff(table.starts)):,} "
+        "users. A los flag would settle it."
+    )
 
 
 class TracedChannel:

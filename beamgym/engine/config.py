@@ -8,8 +8,10 @@ from beamgym.channels.factory import build_channels
 from beamgym.channels.model import ChannelModel
 from beamgym.channels.settings import SCENARIOS, ChannelSettings
 from beamgym.config import UTILITIES, Setting, choice, setting, settings_of
+from beamgym.engine.presets import fitted_presets
 from beamgym.engine.stages import STAGES, StageKinds, checked_stage, every_stage, kinds_of, stage_names
 from beamgym.errors import unknown_keyword
+from beamgym.presets import checked_preset
 from beamgym.radio.precoding import POWER_RULES
 
 RENDER_MODES = ("human", "rgb_array", "ansi")
@@ -54,10 +56,12 @@ class Config(ChannelSettings):
     ``stages`` has the class of each stage, which says what it is: ``config.stages.traffic.real``.
     """
 
-    __slots__ = ("_stages",)  # A slot stays out of ``vars(config)``, which can be handed back as keywords.
+    # A slot stays out of ``vars(config)``, which can be handed back as keywords.
+    __slots__ = ("_assumptions", "_stages")
 
     csi: str = setting("statistical", choice(CSI))
     render_mode: str | None = setting(None, choice(RENDER_MODES))
+    preset: Any = setting(None, checked_preset)  # None in an env's config, whose values are all settled
 
     if TYPE_CHECKING:
         __dataclass_fields__: ClassVar[dict[str, Any]]
@@ -82,6 +86,11 @@ class Config(ChannelSettings):
             return self._stages
 
     @property
+    def assumptions(self) -> tuple[str, ...]:
+        """A sentence for each way in which an id's presets gave way, and for each guess about the channels."""
+        return getattr(self, "_assumptions", ())
+
+    @property
     def moving(self) -> bool:
         """Whether the users change their places, and with them their statistical CSI."""
         return bool(self.top_speed) and self.stages.fading.in_blocks
@@ -99,6 +108,10 @@ class Config(ChannelSettings):
 
     def idle_keywords(self) -> Iterator[str]:
         """A sentence for each keyword that is off its default and yet has no effect."""
+        for name, purpose in self._idle():
+            yield f"{name}={getattr(self, name)!r} has no effect here: it is for {purpose}."
+
+    def _idle(self) -> Iterator[tuple[str, str]]:
         stages = self.stages
         used = {name for stage in stages for name in stage.uses}
         present = {name for owner in (ChannelSettings, *stages) for name in settings_of(owner)}
@@ -107,11 +120,14 @@ class Config(ChannelSettings):
             if name in used or not (owners or declared.applies) or getattr(self, name) == declared.default:
                 continue
             if owners or (declared.applies and not declared.applies(self)):
-                purpose = declared.purpose or " and ".join(owners)
-                yield f"{name}={getattr(self, name)!r} has no effect here: it is for {purpose}."
+                yield name, declared.purpose or " and ".join(owners)
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self)
+        return {**vars(self), "_assumptions": self.assumptions}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        for name, value in state.items():
+            self._set(name, value)
 
     def __post_init__(self) -> None:
         for name, declared in KEYWORDS.items():
@@ -134,5 +150,15 @@ def _owners(name: str) -> list[str]:
 
 
 def configure(**keywords: Any) -> tuple[Config, ChannelModel]:
-    """Check the keywords, and build the channel model that they name, with the sizes that fit it."""
-    return build_channels(Config.from_keywords, keywords)
+    """Check the keywords, and build the channel model that they name, with the sizes and presets that fit it."""
+    fitted = fitted_presets(keywords)
+
+    def make(**values: Any) -> Config:
+        config = Config.from_keywords(**values)
+        if idle := [name for name, _ in config._idle() if fitted.is_preset(name)]:
+            return Config(**{name: value for name, value in values.items() if name not in idle})
+        return config
+
+    config, model = build_channels(make, fitted)
+    config._set("_assumptions", fitted.assumptions(config))
+    return config, model

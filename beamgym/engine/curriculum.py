@@ -8,6 +8,7 @@ from beamgym.engine.config import KEYWORDS
 from beamgym.engine.observation import observed_entries
 from beamgym.engine.simulator import Simulator
 from beamgym.errors import InputError, unknown_name
+from beamgym.presets import overridden
 
 # Wrappers and policies read these once, when they are made.
 _FIXED = ("antennas", "users", "user_antennas", "streams", "beams", "subbands", "action", "render_mode")
@@ -51,7 +52,9 @@ class Curriculum:
         present = self._simulator
         sizes = {name: getattr(present.config, name) for name in _FIXED}
         try:
-            changed = Simulator(present.batch, **{**(self._next or present).keywords, **sizes, **keywords})
+            changed = Simulator(
+                present.batch, **overridden((self._next or present).keywords, sizes | keywords)
+            )
         except InputError as error:
             return str(error)
         if observed_entries(changed.config, changed.model.rank) != observed_entries(
