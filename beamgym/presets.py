@@ -69,7 +69,7 @@ class Keywords(dict[str, Any]):
             if name in values and name not in given and _same(values[name], value)
         ]
         self._reasons: dict[str, tuple[str, bool]] = {}
-        self._guesses: list[str] = []
+        self._guesses: dict[str, bool] = {}
 
     def is_preset(self, name: str) -> bool:
         """Whether the id set this keyword, the user did not, and it has not been dropped."""
@@ -90,9 +90,9 @@ class Keywords(dict[str, Any]):
             del self[name]
             self._reasons[name] = reason, warn
 
-    def assume(self, sentence: str) -> None:
-        """Note something that had to be guessed. The user is warned of it."""
-        self._guesses.append(sentence)
+    def assume(self, sentence: str, *, warn: bool = True) -> None:
+        """Note something that had to be guessed."""
+        self._guesses[sentence] = warn
 
     def assumptions(self, config: Any, *, to_warn_of: bool = False) -> tuple[str, ...]:
         """A sentence for each reason why ``config`` departs from the presets, and for each guess."""
@@ -103,7 +103,7 @@ class Keywords(dict[str, Any]):
             if not _same(value, preset) and (warn or not to_warn_of):
                 changes.setdefault(reason, []).append(f"{name}={_text(value)} in place of {_text(preset)}")
         sentences = (f"{reason}: {', and '.join(each)}." for reason, each in changes.items())
-        return (*sentences, *self._guesses)
+        return (*sentences, *(guess for guess, warn in self._guesses.items() if warn or not to_warn_of))
 
 
 def _same(value: Any, preset: Any) -> bool:

@@ -173,10 +173,8 @@ def _fit_carrier(keywords: Keywords, draft: ChannelSettings, stated: float | Non
         keywords.adjust("carrier_ghz", stated, f"{what} was made for {stated:g} GHz", warn=True)
         keywords.setdefault("carrier_ghz", stated)
     elif not math.isclose(draft.carrier_ghz, stated, rel_tol=0.01):
-        keywords.assume(
-            f"{what} was made for {stated:g} GHz, but its Doppler shift is taken at carrier_ghz="
-            f"{draft.carrier_ghz:g}. Leave carrier_ghz out to follow the channels."
-        )
+        sentence = f"{what} was made for {stated:g} GHz, but runs at carrier_ghz={draft.carrier_ghz:g}."
+        keywords.assume(sentence, warn=False)
 
 
 def _fit_budget(keywords: Keywords, draft: ChannelSettings, reference_gain: float, what: str) -> None:

@@ -123,7 +123,7 @@ def test_the_noise_follows_the_band_unless_it_is_given():
 def test_a_keyword_that_repeats_a_preset_is_the_users_own():
     env, said = made(NR, channels="munich", carrier_ghz=3.5, coverage_db=None)
     assert (env.config.carrier_ghz, env.config.coverage_db) == (3.5, None)
-    assert "munich was made for 28 GHz, but" in said[0]
+    assert "munich was made for 28 GHz, but" in env.assumptions[0] and "carrier" not in said[0]
     with pytest.raises(InputError, match="streams=12 is more than users=4"):
         gym.make(NR, users=4, streams=12)
     with pytest.raises(InputError, match="subbands=7 needs the paths' delays"):
