@@ -9,13 +9,14 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from beamgym.channels.delays import warn_of_rounded_delays
 from beamgym.channels.geometric import GeometricChannel
 from beamgym.channels.model import ChannelModel, Drop
 from beamgym.channels.options import READ_OPTIONS
 from beamgym.channels.population import Population
 from beamgym.channels.recorded import RecordedChannel, recorded_population
 from beamgym.channels.sets import ChannelSet, Covariances, PathTable, Snapshots
-from beamgym.channels.settings import BUNDLED, ChannelSettings
+from beamgym.channels.settings import ChannelSettings
 from beamgym.channels.traced import TracedChannel, guessed_lines_of_sight, table_population
 from beamgym.compat.aliases import moved_names
 from beamgym.config import SNR_RANGE_DB, settings_of
@@ -100,8 +101,7 @@ def _loaded(make: Callable[..., Config], keywords: Keywords) -> tuple[Config, Ch
 
     draft = _draft(make, keywords)
     channels = load_channels(draft.channels, **{name: getattr(draft, name) for name in READ_OPTIONS})
-    bundled = BUNDLED.get(draft.channels) if isinstance(draft.channels, str) else None
-    _fit_carrier(keywords, draft, getattr(channels, "carrier_ghz", None) or bundled, channels.source)
+    _fit_carrier(keywords, draft, channels.carrier_ghz, channels.source)
     _fit_to_set(keywords, draft, channels)
     if not isinstance(draft.channels, str):  # The config holds no raw array: the loaded set stands for it.
         keywords |= {**dict.fromkeys(READ_OPTIONS), "channels": channels}
@@ -248,6 +248,8 @@ def _check_paths(channels: ChannelSet, config: ChannelSettings, what: str) -> No
             f"subbands={config.subbands} needs the paths' delays, and {what} has none{why}. Use a path table with a "
             f"delay for each path, or subbands=1. {array}"
         )
+    if paths is not None:
+        warn_of_rounded_delays(paths, config.subbands, 1e6 * config.bandwidth_mhz)
     if config.steady_los and paths is None:
         raise InputError(
             f"los='steady' needs single paths, and {what} has none{why}. Use a path table, or los='rayleigh'. {array}"
@@ -299,8 +301,11 @@ def _fitted(make: Callable[..., Config], keywords: Keywords, population: Populat
 
 
 def _sized(make: Callable[..., Config], keywords: Keywords) -> Config:
-    """The config, with any preset ``streams`` and ``beams`` brought within the other sizes."""
-    if keywords.is_preset("streams") or keywords.is_preset("beams"):
+    """The config, with any preset ``streams`` and ``beams`` brought within the other sizes.
+
+    An id that only sizes the paper's system keeps its streams on the geometric model, as ``BeamSched-v0`` does.
+    """
+    if "channels" in keywords and (keywords.is_preset("streams") or keywords.is_preset("beams")):
         reason = "The streams and beams must fit the other sizes"
         beams = keywords["beams"] if keywords.is_given("beams") else None
         least = make(**{**keywords, "streams": 1, "beams": beams})

@@ -43,6 +43,7 @@ def umi_table() -> PathTable:
             los=file["los"].ravel(),
             test_users=TEST_USERS,
             source="umi",
+            carrier_ghz=CARRIER_GHZ,
             notes=(
                 f"TR 38.901 UMi at {CARRIER_GHZ} GHz, for antennas={ANTENNAS}",
                 f"other cells' interference counts as noise under tx_power_dbm={TX_POWER_DBM:g}, "

@@ -90,6 +90,7 @@ def test_a_preset_gives_way_in_silence_to_what_the_user_asked_for(env_id, keywor
         ("munich", {"carrier_ghz": 28, "coverage_db": 20}, "made for 28 GHz"),
         (None, {"carrier_ghz": 3.5, "subbands": 7, "tx_power_dbm": 47}, "an SNR of 71 dB"),
         (table(3), {"users": 3, "streams": 3}, "taken at 3.5 GHz"),
+        (table(carrier_ghz=60), {"carrier_ghz": 60}, "carrier_ghz=60 in place of 3.5"),
         (table(weak=6), {"coverage_db": 20}, "6 users of the paths are left out"),
         (table(delays=False), {"subbands": 1, "los": "rayleigh"}, "has no delays"),
         (table(file_power_dbm=None), {"snr_db": 30}, "file_power_dbm"),
