@@ -97,6 +97,7 @@ class System:
     """The sizes, the power, the band and the aim of one downlink, which every stage may read."""
 
     antennas: int | tuple[int, int] = setting(64, _array_size)
+    polarisations: int = setting(1, whole(high=2))
     users: int = setting(40, whole(high=MAX_USERS))
     streams: int = setting(20, whole())
     beams: int = setting(None, whole())  # None becomes ``streams``
@@ -150,12 +151,20 @@ class System:
     @property
     def num_antennas(self) -> int:
         """M, which is also the number of beams to choose from."""
-        return math.prod(self.array_shape)
+        return math.prod(self.array_shape) * self.polarisations
 
     @property
     def combines(self) -> bool:
         """Whether a user combines its antennas, so that a row of the action is a layer and not an antenna."""
         return self.receiver != "separate"
+
+    @property
+    def by_antenna(self) -> bool:
+        """Whether each antenna of a user has its own factor, and they all share each path's gain.
+
+        Otherwise they share one factor, and fade independently.
+        """
+        return self.user_antennas > 1 and self.combines
 
     @property
     def antenna_rows(self) -> int:
@@ -217,6 +226,7 @@ class System:
         self._check_power()
 
     def _check_sizes(self) -> None:
+        whole_number("antennas × polarisations", self.num_antennas, high=MAX_ANTENNAS)
         whole_number("users × user_antennas", self.antenna_rows, high=MAX_USERS)
         users = "users" + f" × user_{'layers' if self.combines else 'antennas'}" * (self.rows_per_user > 1)
         for small, count, large, limit in (

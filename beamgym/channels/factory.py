@@ -91,8 +91,12 @@ def _fit_to_drop(make: Callable[..., Config], keywords: Keywords, drop: Drop) ->
         keywords.drop(("speed_mps",), "Your channel model's drops cannot move")
     if np.ndim(drop.factors) == 3:
         reason = "Your channel model has its own sizes"
-        keywords.adjust("users", len(drop.factors), reason, warn=True)
+        by_antenna = draft.by_antenna and drop.user_cosines is None and drop.arrivals is None
+        details = next((each for each in (drop.delays, drop.los) if each is not None), None)
+        users = len(drop.factors) // (draft.user_antennas if by_antenna else 1)
+        keywords.adjust("users", max(users, 1) if details is None else len(details), reason, warn=True)
         if drop.factors.shape[1] != draft.num_antennas:
+            keywords.drop(("polarisations",), reason, warn=True)
             keywords.adjust("antennas", drop.factors.shape[1], reason, warn=True)
 
 
@@ -138,6 +142,7 @@ def _fit_to_set(keywords: Keywords, draft: ChannelSettings, channels: ChannelSet
     paths = table or getattr(channels, "taps", None)
     if not _is_umi(channels):
         keywords.drop(("coverage_db",), "Only the UMi table has every user within reach")
+    keywords.drop(("polarisations",), f"{source} has no polarisations", warn=True)
     if paths is None or paths.delay is None:
         keywords.drop(("subbands",), f"{source} has no delays", warn=True)
     if paths is None or (paths.delay is None and paths.los is None):
@@ -250,6 +255,16 @@ def _check_paths(channels: ChannelSet, config: ChannelSettings, what: str) -> No
         )
     if paths is not None:
         warn_of_rounded_delays(paths, config.subbands, 1e6 * config.bandwidth_mhz)
+    if config.by_antenna and getattr(paths, "arrival", None) is None:
+        raise InputError(
+            f"receiver={config.receiver!r} combines a user's antennas, which needs the paths' angles of arrival, and "
+            f"{what} has none. Use a path table with an azimuth of arrival for each path, or receiver='separate'."
+        )
+    if config.polarisations > 1 and isinstance(channels, PathTable):
+        raise InputError(
+            f"polarisations=2 needs each path's polarisation, and {what} has none. Use polarisations=1, or "
+            "channels='38901-uma'."
+        )
     if config.steady_los and paths is None:
         raise InputError(
             f"los='steady' needs single paths, and {what} has none{why}. Use a path table, or los='rayleigh'. {array}"
@@ -264,6 +279,11 @@ def _check_paths(channels: ChannelSet, config: ChannelSettings, what: str) -> No
 def _fit_antennas(keywords: Keywords, draft: ChannelSettings, channels: Snapshots | Covariances) -> None:
     shape = channels.array_shape if isinstance(channels, Snapshots) else None
     fixed = shape or int(channels.values.shape[-1])
+    if draft.polarisations > 1 and (shape or not keywords.is_given("antennas")):
+        raise InputError(
+            f"polarisations=2 needs {channels.source} to have one antenna axis, with all of one polarisation "
+            "first. Give the array of one polarisation as antennas=, or leave polarisations out."
+        )
     if not keywords.is_given("antennas"):
         differs = draft.num_antennas != channels.values.shape[-1] or isinstance(draft.antennas, tuple)
         keywords.adjust("antennas", fixed, f"{channels.source} was recorded with its own array", warn=differs)

@@ -28,6 +28,8 @@ class Geometry:
     elevation: np.ndarray  # (users, paths)
     amplitude: np.ndarray  # (paths,)
     delay: np.ndarray | None = None  # (users, paths) in seconds, if there are sub-bands
+    polarisation: np.ndarray | None = None  # (users, paths, 2) unit vectors, for a dual-polarised array
+    user_cosines: np.ndarray | None = None  # (users, paths) as in ``Drop``, if users combine their antennas
 
 
 class GeometricDrop(Drop):
@@ -36,6 +38,7 @@ class GeometricDrop(Drop):
     def __init__(self, config: ChannelSettings, geometry: Geometry) -> None:
         self._config, self._geometry = config, geometry
         self.positions, self.delays = geometry.location.view(np.float64).reshape(-1, 2), geometry.delay
+        self.user_cosines = geometry.user_cosines
         self.los = np.tile(np.arange(config.paths) == 0, (config.users, 1)) if config.steady_los else None
 
     @cached_property
@@ -47,6 +50,10 @@ class GeometricDrop(Drop):
         location = geometry.location[users]
         azimuth = np.angle(location)[:, None] + geometry.azimuth_offset[users]
         vectors = steering_vectors(config.array_shape, *direction_cosines(azimuth, geometry.elevation[users]))
+        if geometry.polarisation is not None:
+            vectors = (geometry.polarisation[users, :, :, None] * vectors[:, :, None]).reshape(
+                *azimuth.shape, -1
+            )
         scale = geometry.amplitude * math.sqrt(config.num_antennas / config.paths)
         if config.pathloss:
             scale = scale * REFERENCE_DISTANCE_M / np.abs(location).clip(*DISTANCE_RANGE_M)[:, None]
@@ -79,6 +86,11 @@ class GeometricChannel:
         if self.config.subbands > 1:  # The first path sets the time, and the others come later.
             delay = rng.exponential(self.config.delay_spread_ns * 1e-9, geometry.elevation.shape)
             geometry = replace(geometry, delay=delay * (np.arange(self.config.paths) > 0))
+        if self.config.polarisations == 2:
+            fields = rng.standard_normal((*geometry.elevation.shape, 4)).view(np.complex128)
+            geometry = replace(geometry, polarisation=fields / np.linalg.norm(fields, axis=-1, keepdims=True))
+        if self.config.by_antenna:  # Paths reach a user from all round.
+            geometry = replace(geometry, user_cosines=np.cos(np.pi * rng.random(geometry.elevation.shape)))
         return GeometricDrop(self.config, geometry)
 
 

@@ -5,6 +5,8 @@ from typing import Protocol, runtime_checkable
 
 import numpy as np
 
+from beamgym.radio.doppler import Motion
+
 
 @dataclass
 class Drop:
@@ -15,6 +17,14 @@ class Drop:
     each column of a factor is one path, ``delays`` (users, rank) in seconds allow ``subbands``, and the booleans
     ``los`` (users, rank) mark the lines of sight for ``los="steady"``. ``arrivals`` (users, rank), the
     azimuths in radians from which the paths reach their users, set their Doppler shifts.
+
+    Users who combine their antennas need a factor for each antenna, and a user's antennas then share β. Either
+    ``factors`` is (users × user_antennas, M, rank), with a user's antennas side by side, or the env makes those
+    for a half-wavelength linear array at the user. For that, ``user_cosines`` (users, rank) is the cosine between
+    each path and the array's axis, and without it the ``arrivals`` meet an array along y. ``noise_covariance``
+    (users, user_antennas, user_antennas) is that of the noise and the other cells' interference, with a mean
+    diagonal of 1. Without it the noise is white. ``motion`` gives each user's speed and each path's Doppler
+    spectrum, in place of ``arrivals``.
     """
 
     factors: np.ndarray
@@ -22,6 +32,9 @@ class Drop:
     delays: np.ndarray | None = None
     los: np.ndarray | None = None
     arrivals: np.ndarray | None = None
+    user_cosines: np.ndarray | None = None
+    noise_covariance: np.ndarray | None = None
+    motion: Motion | None = None
 
     def factors_of(self, users: slice) -> np.ndarray:
         """The rows (count, M, rank) of ``factors`` for a slice of ``users``.
@@ -41,7 +54,10 @@ class Drop:
 
 @runtime_checkable
 class ChannelModel(Protocol):
-    """A source of drops. ``channels=`` takes any object of this form."""
+    """A source of drops. ``channels=`` takes any object of this form.
+
+    One whose drops have a factor for each user antenna even under ``receiver="separate"`` sets ``by_antenna = True``.
+    """
 
     @property
     def rank(self) -> int:

@@ -74,7 +74,13 @@ class ChannelSettings(System):
     @property
     def needs_paths(self) -> bool:
         """Whether each column of a user's factor must be one path, and not just carry its covariance."""
-        return self.steady_los or self.subbands > 1
+        return self.steady_los or self.subbands > 1 or self.by_antenna
+
+    @property
+    def by_antenna(self) -> bool:
+        """As for any system, and also if a channel model of a user's own says so."""
+        stated = self.user_antennas > 1 and getattr(self.channels, "by_antenna", False)
+        return super().by_antenna or bool(stated)
 
     def _check_together(self) -> None:
         super()._check_together()

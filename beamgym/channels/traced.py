@@ -1,6 +1,7 @@
 """Drops from a path table: ``h_n = Σ_l sqrt(M p_l) β_l a(θ_l)``, each path fading on its own."""
 
 import copy
+import hashlib
 import math
 from functools import cached_property
 from typing import Any
@@ -62,6 +63,8 @@ class TracedChannel:
             config.stages.fading.in_blocks or table.arrival is None
         )
         self.fingerprint = table.fingerprint + (table.timing_fingerprint or "") * self._keeps_paths
+        if config.by_antenna and table.arrival_elevation is not None:
+            self.fingerprint += hashlib.sha256(table.arrival_elevation.tobytes()).hexdigest()[:16]
         self.reference_gain = population.reference_gain
         self._most_paths = int(table.path_counts[population.covered].max())
         self.rank = self._most_paths if self._keeps_paths else min(self._most_paths, config.num_antennas)
@@ -84,7 +87,9 @@ class TracedChannel:
 
     def draw(self, rng: np.random.Generator) -> Drop:
         users = self.population.draw(rng, self.config.users)
-        return TracedDrop(self, users, self.locations(users), self.config.draw_velocities(rng))
+        velocities = self.config.draw_velocities(rng)
+        axes = 2 * np.pi * rng.random(len(users)) if self.config.by_antenna else None
+        return TracedDrop(self, users, self.locations(users), velocities, axes)
 
     def locations(self, users: np.ndarray) -> np.ndarray | None:
         """Where the table has these users, as x + jy from the array."""
@@ -113,6 +118,13 @@ class TracedChannel:
             for each in (self.table.delay, self._los, self.table.arrival)
         ]
 
+    def user_cosines(self, users: np.ndarray, axes: np.ndarray) -> np.ndarray:
+        """Those of a ``Drop``, for level arrays whose ``axes`` have these azimuths (users,)."""
+        table, slots = self.table, self._slots(users)[0]
+        assert table.arrival is not None
+        level = 1.0 if table.arrival_elevation is None else np.cos(table.arrival_elevation[slots])
+        return level * np.cos(table.arrival[slots] - axes[:, None])
+
     def _slots(self, users: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The table's row (users, most paths) for each path, and whether the user has that many."""
         slots = self.table.starts[users, None] + np.arange(self._most_paths)
@@ -137,11 +149,16 @@ class TracedDrop(Drop):
     """A moving user has the paths of the nearest traced point, turned as far as its own direction has."""
 
     def __init__(
-        self, model: TracedChannel, users: np.ndarray, location: np.ndarray | None, velocity: np.ndarray
+        self,
+        model: TracedChannel,
+        users: np.ndarray,
+        location: np.ndarray | None,
+        velocity: np.ndarray,
+        axes: np.ndarray | None = None,
     ) -> None:
         self.users = users
         """The indices of these users in the table."""
-        self._model, self._location, self._velocity = model, location, velocity
+        self._model, self._location, self._velocity, self._axes = model, location, velocity, axes
         if location is None:
             super().__init__(model.factors(users))
         else:
@@ -149,8 +166,11 @@ class TracedDrop(Drop):
             facing = location * np.exp(-1j * math.radians(model.config.bearing_deg))
             super().__init__(model.factors(users, turn), np.column_stack([facing.real, facing.imag]))
         self.delays, self.los, self.arrivals = model.details(users)
+        self.user_cosines = None if axes is None else model.user_cosines(users, axes)
 
     def moved(self, seconds: float) -> Drop:
         assert self._location is not None
         location = self._location + seconds * self._velocity
-        return TracedDrop(self._model, self._model.nearest(location, self.users), location, self._velocity)
+        return TracedDrop(
+            self._model, self._model.nearest(location, self.users), location, self._velocity, self._axes
+        )

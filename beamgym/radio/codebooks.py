@@ -13,19 +13,22 @@ NAMES = ("dft", "eigen", "identity")
 
 @dataclass(frozen=True)
 class Codebook:
-    """The beams B of an array: the columns of ``matrix``, or the (Kronecker) DFT if there is none."""
+    """The beams B of an array: the columns of ``matrix``, or the (Kronecker) DFT if there is none.
+
+    A dual-polarised array has all the antennas of one polarisation first, and a DFT on each polarisation.
+    """
 
     shape: tuple[int, int]
     matrix: np.ndarray | None = None
+    polarisations: int = 1
 
     def to_beams(self, vectors: np.ndarray) -> np.ndarray:
         """``Bᴴ h`` for every vector h along the last axis."""
         if self.matrix is not None:
             return vectors @ self.matrix.conj()
-        if self.shape[0] == 1:
-            return np.fft.ifft(vectors, norm="ortho")
-        grid = vectors.reshape(*vectors.shape[:-1], *self.shape)
-        return np.fft.ifft2(grid, norm="ortho").reshape(vectors.shape)
+        grid = vectors.reshape(*vectors.shape[:-1], self.polarisations, *self.shape)
+        transform = np.fft.ifft if self.shape[0] == 1 else np.fft.ifft2
+        return transform(grid, norm="ortho").reshape(vectors.shape)
 
 
 def codebook_forms(antennas: int) -> str:
@@ -36,14 +39,16 @@ def codebook_forms(antennas: int) -> str:
     )
 
 
-def fixed_codebook(choice: Any, shape: tuple[int, int]) -> Codebook | None:
+def fixed_codebook(choice: Any, shape: tuple[int, int], polarisations: int = 1) -> Codebook | None:
     """The codebook of a name or a matrix, or None for ``"eigen"``, which follows the drop."""
-    antennas = math.prod(shape)
+    antennas = math.prod(shape) * polarisations
     wanted = codebook_forms(antennas)
     if isinstance(choice, str):
         if one_of("codebook", choice, NAMES) == "eigen":
             return None
-        return Codebook(shape, None if choice == "dft" else np.eye(antennas, dtype=np.complex128))
+        return Codebook(
+            shape, None if choice == "dft" else np.eye(antennas, dtype=np.complex128), polarisations
+        )
     try:
         matrix = np.array(choice, np.complex128)
     except (TypeError, ValueError) as error:
@@ -56,10 +61,11 @@ def fixed_codebook(choice: Any, shape: tuple[int, int]) -> Codebook | None:
             f"The codebook is not orthonormal: BᴴB is up to {departure:.3g} from the identity. "
             "Orthonormalise it first, for instance with numpy.linalg.qr."
         )
-    return Codebook(shape, matrix)
+    return Codebook(shape, matrix, polarisations)
 
 
 def eigenbeams(factors: np.ndarray, shape: tuple[int, int]) -> Codebook:
     """The eigenvectors of the users' summed covariance, strongest first, from factors (N, M, rank)."""
     columns = factors.transpose(1, 0, 2).reshape(factors.shape[1], -1)
-    return Codebook(shape, np.linalg.eigh(columns @ columns.conj().T)[1][:, ::-1])
+    beams = np.linalg.eigh(columns @ columns.conj().T)[1][:, ::-1]
+    return Codebook(shape, beams, len(beams) // math.prod(shape))

@@ -4,10 +4,12 @@ A gain is a sum of S sinusoids, ``β(t) = Σ_s exp(j (2π f_d t cos α_s + φ_s)
 closed form in t, so any slot costs the same. The angles α, between a ray and the user's heading, are evenly spaced
 quantiles of their law, all shifted by one uniform draw. They lie on a ring round the user, or where the source says
 from where a path arrives, in a narrow fan about that. Either way each is uniform over the headings, which gives J0.
+A source that knows its users' motion gives the law of ``cos α`` itself.
 """
 
 import math
 import warnings
+from typing import NamedTuple
 
 import numpy as np
 
@@ -28,6 +30,14 @@ _SINE = tuple(np.float32((-1) ** n / math.factorial(2 * n + 1)) for n in range(5
 _COSINE = tuple(np.float32((-1) ** n / math.factorial(2 * n)) for n in range(6, -1, -1))
 
 
+class Motion(NamedTuple):
+    """How users move among their paths. The cosine between a path's rays and the user's heading is Gaussian."""
+
+    speeds: np.ndarray  # (users,) in m/s
+    cosines: np.ndarray  # (users, rank), the mean
+    spreads: np.ndarray  # (users, rank), the standard deviation
+
+
 def doppler_hz(speed_mps: np.ndarray | float, carrier_ghz: float) -> np.ndarray | float:
     """The largest Doppler shift, ``f_d = speed × carrier / c``."""
     return speed_mps * (carrier_ghz * 1e9 / LIGHT_SPEED)
@@ -40,7 +50,7 @@ class DopplerFading(Fading):
 
     def __init__(self, batch: Batch, steady: np.ndarray) -> None:
         super().__init__(batch, steady)
-        paths = self.config.receivers * batch.rank
+        paths = self.distinct * batch.rank
         self._phases, self._advances = np.zeros((2, batch.size, SINUSOIDS, paths), np.uint32)
         self._amplitudes = np.zeros((batch.size, paths))
         self.speeds = self.per_user()
@@ -63,22 +73,31 @@ class DopplerFading(Fading):
 
     def reset(self, env: int, start: Start) -> None:
         super().reset(env, start)
-        config, rng, steady = self.config, np.random.default_rng(start.key), self.steady[env].ravel()
+        config, rng = self.config, np.random.default_rng(start.key)
+        steady, antennas = self.steady[env, :: self.sharing].ravel(), self.distinct // config.users
         phases = rng.integers(_TURN, size=self._phases.shape[1:], dtype=np.uint32)
-        # A user's antennas see the same rays, in their own phases.
-        offsets = rng.random((config.users, self.batch.rank)).repeat(config.user_antennas, axis=0).ravel()
-        headings = 2 * np.pi * rng.random(config.users)
-        self.speeds[env] = config.draw_speeds(rng)
-        shifts = doppler_hz(self.speeds[env], config.carrier_ghz) * (config.slot_ms / 1000)
+
+        def by_path(values: np.ndarray) -> np.ndarray:
+            """Antennas that fade independently see the same rays, in their own phases."""
+            return np.broadcast_to(values, (config.users, self.batch.rank)).repeat(antennas, axis=0).ravel()
+
+        offsets = by_path(rng.random((config.users, self.batch.rank)))
+        headings = by_path(2 * np.pi * rng.random((config.users, 1)))
         quantiles = (np.arange(SINUSOIDS)[:, None] + offsets) / SINUSOIDS
-        if start.arrivals is None:
-            angles = np.where(steady, offsets, quantiles) * np.pi
+        known: Motion | np.ndarray | None = start.arrivals
+        self.speeds[env] = known.speeds if isinstance(known, Motion) else config.draw_speeds(rng)
+        if known is None:
+            cosines = np.cos(np.where(steady, offsets, quantiles) * np.pi)
         else:
             from scipy.special import ndtri
 
-            fan = np.where(steady, 0.0, FAN_SPREAD * ndtri(quantiles.clip(1e-12, 1 - 1e-12)))
-            angles = start.arrivals.ravel() - np.repeat(headings, len(steady) // config.users) + fan
-        turns = np.repeat(shifts, len(steady) // config.users) * np.cos(angles)
+            fan = np.where(steady, 0.0, ndtri(quantiles.clip(1e-12, 1 - 1e-12)))
+            if isinstance(known, Motion):
+                cosines = (by_path(known.cosines) + by_path(known.spreads) * fan).clip(-1, 1)
+            else:
+                cosines = np.cos(known[:: self.sharing].ravel() - headings + FAN_SPREAD * fan)
+        shifts = doppler_hz(self.speeds[env, :, None], config.carrier_ghz) * (config.slot_ms / 1000)
+        turns = by_path(np.asarray(shifts)) * cosines
         self._advances[env] = np.rint((turns - np.rint(turns)) * _TURN).astype(np.int64).astype(np.uint32)
         self._phases[env] = np.where(steady, phases[0], phases)
         self._amplitudes[env] = np.where(steady, 1 / SINUSOIDS, SINUSOIDS**-0.5)
@@ -91,7 +110,7 @@ class DopplerFading(Fading):
             _sums(*state, envs[start:stop], gains[start:stop])
 
         run_in_slices(fill, len(envs), -(-SINUSOIDS_PER_THREAD // self._phases[0].size))
-        return gains.reshape(len(envs), self.config.receivers, -1)
+        return self.for_antennas(gains.reshape(len(envs), self.distinct, -1))
 
 
 @kernel

@@ -18,7 +18,7 @@ DRAWS_PER_THREAD = 7_000
 
 
 class Fading(Stage, ABC):
-    """Gains of unit mean power. They never depend on the actions."""
+    """Gains of unit mean power, with a row for each of the N user antennas. They never depend on the actions."""
 
     keyword = "fading"
     in_blocks: ClassVar[bool] = False
@@ -30,10 +30,18 @@ class Fading(Stage, ABC):
         super().__init__(batch)
         self.steady = steady
         """Which paths keep their amplitude, (B, N, rank). It changes as users move."""
+        self.sharing = self.config.user_antennas if self.config.by_antenna else 1
+        """How many neighbouring antennas have the same gains."""
+        self.distinct = self.config.antenna_rows // self.sharing
+        """How many rows of gains a downlink draws."""
 
     @abstractmethod
     def gains(self, envs: np.ndarray) -> np.ndarray:
         """The gains (E, N, rank) in the slot that these downlinks play next."""
+
+    def for_antennas(self, gains: np.ndarray) -> np.ndarray:
+        """The ``distinct`` rows of gains (E, distinct, rank), as (E, N, rank)."""
+        return gains if self.sharing == 1 else gains.repeat(self.sharing, axis=1)
 
     @classmethod
     def power_correlation(cls, config: System, slots: np.ndarray) -> np.ndarray:
@@ -66,24 +74,27 @@ class BlockFading(Fading):
 
     def gains(self, envs: np.ndarray) -> np.ndarray:
         blocks = self.steps[envs] // self.coherence_steps
-        gains = np.empty((len(envs), *self.steady.shape[1:]), np.complex128)
+        gains = np.empty((len(envs), self.distinct, self.batch.rank), np.complex128)
         fill = partial(_block_gains, self.keys[envs], blocks, gains)
         run_in_slices(fill, len(envs), -(-DRAWS_PER_THREAD // self.steady[0].size))
         if self.config.steady_los:
-            steady = self.steady[envs]
+            steady = self.steady[envs, :: self.sharing]
             gains[steady] /= np.abs(gains[steady])
-        return gains
+        return self.for_antennas(gains)
 
 
 class OwnFading(Fading):
-    """``f(rng, step, shape) -> gains``, called once for each slot, in order. ``shape`` is (N, rank)."""
+    """``f(rng, step, shape) -> gains``, called once for each slot, in order. ``shape`` is (N, rank).
+
+    It is (users, rank) where a user's antennas share their gains.
+    """
 
     own, rayleigh = True, False
 
     def __init__(self, batch: Batch, steady: np.ndarray) -> None:
         super().__init__(batch, steady)
         self._code = OwnCode(self.keyword, self.config.fading, "f(rng, step, shape) -> gains")
-        self._gains = np.zeros((batch.size, self.config.receivers, batch.rank), np.complex128)
+        self._gains = np.zeros((batch.size, self.distinct, batch.rank), np.complex128)
 
     @classmethod
     def check(cls, config: System) -> None:
@@ -100,7 +111,7 @@ class OwnFading(Fading):
         self.advance(np.array([env]))
 
     def gains(self, envs: np.ndarray) -> np.ndarray:
-        return self._gains[envs]
+        return self.for_antennas(self._gains[envs])
 
     def advance(self, envs: np.ndarray) -> None:
         shape, slots = self._gains.shape[1:], zip(envs.tolist(), self.steps[envs].tolist(), strict=True)

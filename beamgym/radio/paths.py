@@ -17,19 +17,25 @@ CACHE_LINE = 64  # bytes
 
 
 class Paths:
-    """The beam-domain paths of a batch's users. A user with several antennas has a row for each."""
+    """The beam-domain paths of a batch's users. A user with several antennas has a row for each.
+
+    So N here is ``config.antenna_rows``, also where users combine their antennas into layers.
+    """
 
     def __init__(self, batch: Batch) -> None:
         config = self._config = batch.config
-        rows = (batch.size, config.receivers)
+        rows = (batch.size, config.antenna_rows)
         self.factors = _aligned_zeros((*rows, config.num_antennas, batch.rank), np.complex128)
         """G_n, (B, N, M, rank)."""
         self.beam_gain = np.zeros(self.factors.shape[:3])
         """``diag R_n``, (B, N, M)."""
         self.steady = np.zeros((*rows, batch.rank), np.bool_)
         """Which paths keep their amplitude."""
-        self.arrivals: dict[int, np.ndarray | None] = {}
-        """Of each downlink, as in ``Start``."""
+        self.arrivals: dict[int, Any] = {}
+        """Of each downlink, for ``Start``: the azimuths (N, rank), a drop's ``Motion``, or None."""
+        white = np.eye(config.user_antennas if config.combines else 0, dtype=np.complex128)
+        self.noise_covariance = np.tile(white, (batch.size, config.users, 1, 1))
+        """Of the noise and other cells at each user's A antennas, (B, U, A, A). Empty unless users combine them."""
         self.replaying = np.zeros(batch.size, np.bool_)
         """Whether a downlink's present channel is ``recorded``, and not made of its paths."""
         self.recorded: np.ndarray = np.zeros((batch.size, 0, 0), np.complex128)
@@ -61,7 +67,7 @@ class Paths:
 
     def channels(self, envs: np.ndarray, gains: np.ndarray) -> np.ndarray:
         """All channels g (E, F, N, M) of these downlinks, under the path gains (E, N, rank)."""
-        receivers, antennas = self._config.receivers, self._config.num_antennas
+        receivers, antennas = self._config.antenna_rows, self._config.num_antennas
         users = np.empty((len(envs), self._config.subbands, receivers), np.int64)
         beams = np.empty((len(envs), antennas), np.int64)
         users[:], beams[:] = np.arange(receivers), np.arange(antennas)

@@ -62,7 +62,7 @@ class CellPanel:
 
     def update(self, slot: Slot) -> None:
         """Show the slot's schedule."""
-        served = np.isin(np.arange(slot.config.users), slot.users // slot.config.user_antennas)
+        served = np.isin(np.arange(slot.config.users), slot.users // slot.config.rows_per_user)
         self._served.set_data(*self._points[served].T)
         self._idle.set_data(*self._points[~served].T)
         outlines = [self._outline(slot, beam) for beam in slot.beams.tolist()]
@@ -89,7 +89,7 @@ class CellPanel:
                 "size": 6.5,
             }
             self._axes.annotate(
-                str(user * slot.config.user_antennas), (x, y), (offset.real, offset.imag), **style
+                str(user * slot.config.rows_per_user), (x, y), (offset.real, offset.imag), **style
             )
 
     def _direction(self, factors: np.ndarray) -> float:

@@ -32,7 +32,7 @@ class GridPanel:
     def update(self, slot: Slot) -> None:
         """Show the slot's schedule."""
         grid = slot.grid if slot.step else np.full(self._shape, -1)
-        colours = colormaps["Set3"](grid // slot.config.user_antennas % 12)
+        colours = colormaps["Set3"](grid // slot.config.rows_per_user % 12)
         self._image.set_data(np.where(grid[..., None] < 0, 1.0, colours))
         for cell, text in self._numbers.items():
             text.set_text("" if grid[cell] < 0 else str(grid[cell]))

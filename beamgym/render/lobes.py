@@ -12,7 +12,7 @@ def beam_vector(codebook: Codebook, beam: int) -> np.ndarray:
     """One column of B, (M,)."""
     if codebook.matrix is not None:
         return codebook.matrix[:, beam]
-    unit = np.zeros(codebook.shape[0] * codebook.shape[1])
+    unit = np.zeros(codebook.shape[0] * codebook.shape[1] * codebook.polarisations)
     unit[beam] = 1.0
     return codebook.to_beams(unit).conj()  # The DFT is symmetric.
 

@@ -21,7 +21,7 @@ class Slot(NamedTuple):
     revision: int  # differs whenever the statistical CSI does
     step: int
     codebook: Codebook
-    factors: np.ndarray  # (users, M, rank), in the antenna domain
+    factors: np.ndarray  # (users, M, rank), in the antenna domain, at each user's first antenna
     positions: np.ndarray | None  # (users, 2)
     beam_power: np.ndarray  # (N, M)
     users: np.ndarray  # on any sub-band
@@ -58,7 +58,9 @@ class Slot(NamedTuple):
     @property
     def receiver(self) -> str:
         """What one entry of a per-user array stands for."""
-        return "user" if self.config.user_antennas == 1 else "user antenna"
+        if self.config.rows_per_user == 1:
+            return "user"
+        return "layer" if self.config.combines else "user antenna"
 
 
 def latest_slot(simulator: Simulator, env: int) -> Slot:
@@ -69,6 +71,7 @@ def latest_slot(simulator: Simulator, env: int) -> Slot:
     grid = info["users"][env].reshape(simulator.config.subbands, -1) if step else nobody[None]
     beams = info["beams"][env] if step else nobody
     placed = drop.positions is not None and np.isfinite(drop.positions).all() and np.any(drop.positions)
+    factors = drop.factors
     return Slot(
         config=simulator.config,
         env_index=env,
@@ -76,9 +79,9 @@ def latest_slot(simulator: Simulator, env: int) -> Slot:
         revision=int(simulator.revisions[env]),
         step=step,
         codebook=simulator.codebooks[env],
-        factors=drop.factors,
+        factors=factors[:: len(factors) // simulator.config.users],
         positions=np.asarray(drop.positions, float) if placed else None,
-        beam_power=beam_power(simulator.beam_gain[env], simulator.power / simulator.config.streams),
+        beam_power=beam_power(view.beam_gain, simulator.power / simulator.config.streams),
         users=np.unique(grid[grid != NOBODY]),
         grid=grid,
         beams=beams[beams != NOBODY],
