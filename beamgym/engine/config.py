@@ -31,6 +31,11 @@ FIRST_KEYWORDS = (  # noqa: SIM905
     "bearing_deg front_to_back_db kept_energy replay estimation_share axes variable base_station columns "
     "angle_unit power_unit elevation_from array_position file_power_dbm"
 ).split()
+# Those that the second release added, which keep their places after them.
+_SECOND_KEYWORDS = (  # noqa: SIM905
+    "action fading precoder link weighting subbands bandwidth_mhz los delay_spread_ns ack_delay pf_beta "
+    "queue_limit file_mb files_per_s video_mbps delay_budget_ms csi_period csi_delay csi_error_db pilot_cost"
+).split()
 
 KEYWORDS: dict[str, Setting] = {}
 """Every keyword, by name."""
@@ -41,7 +46,7 @@ def _gathered(cls: Any) -> Any:
     found = {keyword: setting(stage_names(keyword)[0], checked_stage) for keyword in STAGES}
     for owner in (cls, *every_stage()):
         found |= settings_of(owner)
-    KEYWORDS.update({name: found[name] for name in (*FIRST_KEYWORDS, *found)})
+    KEYWORDS.update({name: found[name] for name in (*FIRST_KEYWORDS, *_SECOND_KEYWORDS, *found)})
     cls.__annotations__ = dict.fromkeys(KEYWORDS, Any)
     for name, declared in KEYWORDS.items():
         setattr(cls, name, declared.default)
