@@ -1,11 +1,10 @@
 """The one way to tell whether the code and data behind a result are still the same.
 
 An identity is equal in every process for the same things, and changes with anything that can change a result.
-Where in doubt it changes, or is None: the cost is then a repeated job, never a stale number.
+In case of doubt it changes or is None, so that the worst outcome is a repeated job and never a stale number.
 """
 
 import copyreg
-import dis
 import hashlib
 import os
 import re
@@ -23,6 +22,8 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+
+from beamgym.compute.bytecode import closure_values, globals_read, instructions, names_read, signature_of
 
 _ROOT = Path(__file__).parents[1]
 _OWN_PACKAGES = ("beamgym", "baselines", "agents")
@@ -60,7 +61,7 @@ def identify(*values: Any, opaque: tuple[type, ...] = ()) -> str | None:
             if isinstance(value, str) and not os.path.exists(value) and (entry := _ENTRY.fullmatch(value)):
                 import_module(entry[1])
         return _Walk(opaque).digest(values).hex()[:16]
-    except Exception:  # Users' objects can raise anything when they are taken apart.
+    except Exception:  # Users' objects can raise anything when they are inspected.
         return None
 
 
@@ -110,14 +111,14 @@ def _package_at(top: str, file: str) -> str | None:
 
 @cache
 def _own_package(top: str) -> str | None:
-    """Each of the three imports from those before it."""
+    """A digest of one of our three packages, and of the earlier ones, which it imports."""
     folders = [_ROOT / name for name in _OWN_PACKAGES[: _OWN_PACKAGES.index(top) + 1]]
     return files_digest(path for each in folders for path in each.rglob("*") if path.suffix in _OWN_SUFFIXES)
 
 
 @cache
 def _installed_package(top: str) -> str | None:
-    """The installer lists a hash of every file. Code that no installer lists counts as the user's own."""
+    """A digest of the file hashes that the installer recorded. None for code that no installer lists."""
     try:
         owners = [metadata.distribution(top)]
     except metadata.PackageNotFoundError:
@@ -133,7 +134,7 @@ _distributions = cache(metadata.packages_distributions)
 
 
 class _Walk:
-    """Takes values apart as pickle would, but follows users' code, and ignores addresses and sharing."""
+    """Visits the parts of a value as pickle would. It also follows users' code, and ignores memory addresses."""
 
     def __init__(self, opaque: tuple[type, ...]) -> None:
         self._opaque = (*opaque, *_STATELESS)
@@ -205,8 +206,13 @@ class _Walk:
         if isinstance(value, types.FunctionType):
             return self._function(value)
         if isinstance(value, types.CodeType):
-            signature = value.co_argcount, value.co_kwonlyargcount, value.co_flags, value.co_varnames
-            return [value.co_code, value.co_consts, value.co_names, value.co_exceptiontable, signature]
+            return [
+                value.co_code,
+                value.co_consts,
+                value.co_names,
+                value.co_exceptiontable,
+                signature_of(value),
+            ]
         if isinstance(value, types.MethodType):
             return [value.__func__, value.__self__]
         if isinstance(value, property):
@@ -248,21 +254,12 @@ class _Walk:
 
     def _function(self, function: types.FunctionType) -> list[Any]:
         code, scope = function.__code__, function.__globals__
-        held = [function.__defaults__, function.__kwdefaults__]
-        for cell in function.__closure__ or ():
-            with suppress(ValueError):  # a variable that has no value yet
-                held.append(cell.cell_contents)
+        held = [function.__defaults__, function.__kwdefaults__, *closure_values(function)]
         if package := package_of(scope.get("__name__")):
             made_at_run_time = "<locals>" in code.co_qualname
             return [scope["__name__"], code.co_qualname, package, held if made_at_run_time else None]
-        steps = list(_instructions(code))
-        names = list(dict.fromkeys(step.argval for step in steps if step.opcode in dis.hasname))
-        used = {
-            step.argval: scope[step.argval]
-            for step in steps
-            if step.opname in ("LOAD_GLOBAL", "LOAD_NAME") and step.argval in scope
-        }
-        values = [*held, *used.values(), *_imported(steps, scope.get("__package__"))]
+        names = list(dict.fromkeys(name for name, _ in names_read(code)))
+        values = [*held, *globals_read(function).values(), *_imported(code, scope.get("__package__"))]
         reached = [self._module(v, names) if isinstance(v, types.ModuleType) else v for v in values]
         return [code, self._source(scope.get("__name__", "")), reached, vars(function)]
 
@@ -280,16 +277,9 @@ class _Walk:
         return [kind, *(list(part) if isinstance(part, Iterator) else part for part in reduced)]
 
 
-def _instructions(code: types.CodeType) -> Iterator[dis.Instruction]:
-    """Those of a function, and of the functions and comprehensions in it."""
-    yield from (step for step in dis.get_instructions(code) if step.opname != "EXTENDED_ARG")
-    for constant in code.co_consts:
-        if isinstance(constant, types.CodeType):
-            yield from _instructions(constant)
-
-
-def _imported(steps: list[dis.Instruction], package: str | None) -> Iterator[types.ModuleType]:
+def _imported(code: types.CodeType, package: str | None) -> Iterator[types.ModuleType]:
     """The modules that a function imports when it runs. One that is not installed cannot affect it."""
+    steps = list(instructions(code))
     for index, step in enumerate(steps):
         if step.opname == "IMPORT_NAME":
             level, members = steps[index - 2].argval, steps[index - 1].argval

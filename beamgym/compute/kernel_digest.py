@@ -5,13 +5,12 @@ reads, and the fields of its named tuples, wherever each is defined. Line number
 rest of its file do not count.
 """
 
-import dis
 import enum
 import hashlib
 import re
 import sys
 import weakref
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
@@ -23,7 +22,9 @@ from numba import types
 from numba.core.registry import cpu_target
 from numba.extending import is_jitted
 
-# What these define is known by its name. Their versions are part of the cache's key.
+from beamgym.compute.bytecode import closure_values, globals_read, names_read, signature_of
+
+# Anything that these libraries define is identified by its name alone. Their versions are part of the cache's key.
 _LIBRARIES = {"llvmlite", "numba", "numpy", *sys.stdlib_module_names} - {"__main__"}
 _first_digests: "weakref.WeakKeyDictionary[Any, str]" = weakref.WeakKeyDictionary()
 
@@ -40,7 +41,7 @@ class _Reader:
         self._functions: dict[FunctionType, str] = {}
 
     def describe(self, value: Any, names: tuple[str, ...] = ()) -> str:
-        """``names`` are the attributes that the code in hand may take from a module or a class."""
+        """``names`` are the attributes that the code being read may take from a module or a class."""
         if is_jitted(value):
             return f"{self._kernel(value.py_func)} {sorted(value.targetoptions.items())} {value.locals}"
         if isinstance(value, types.Type):
@@ -67,7 +68,7 @@ class _Reader:
             return f"{self.describe(type(value))}({', '.join(ordered)})"
         if isinstance(value, enum.Enum):
             return f"{self.describe(type(value))}.{value.name}"
-        if isinstance(wrapped := getattr(value, "__wrapped__", None), FunctionType):  # as an intrinsic is
+        if isinstance(wrapped := getattr(value, "__wrapped__", None), FunctionType):  # a Numba intrinsic
             return self.describe(wrapped)
         return repr(value) if isinstance(value, str) else re.sub(r" at 0x\w+", "", repr(value))
 
@@ -82,12 +83,10 @@ class _Reader:
 
     def _function(self, function: FunctionType) -> str:
         if function not in self._functions:
-            name = self._functions[function] = (
-                f"{function.__module__}.{function.__name__}"  # ends a recursion
-            )
-            used, names = _names(function.__code__)
-            read = {each: function.__globals__[each] for each in used if each in function.__globals__}
-            cells = [cell.cell_contents for cell in function.__closure__ or ()]
+            name = f"{function.__module__}.{function.__name__}"
+            self._functions[function] = name  # A recursive call finds this, and so ends.
+            names = tuple(sorted(each for each, is_global in names_read(function.__code__) if not is_global))
+            read, cells = dict(sorted(globals_read(function).items())), list(closure_values(function))
             values = self.describe([read, cells, function.__defaults__, function.__kwdefaults__], names)
             self._functions[function] = _hashed(
                 name + self._code(function.__code__, function.__doc__) + values
@@ -96,8 +95,7 @@ class _Reader:
 
     def _code(self, code: CodeType, docstring: str | None = None) -> str:
         constants = [None if each is docstring else each for each in code.co_consts]
-        arguments = code.co_argcount, code.co_kwonlyargcount, code.co_flags, code.co_varnames
-        return f"{code.co_code.hex()} {code.co_names} {arguments} {self.describe(constants)}"
+        return f"{code.co_code.hex()} {code.co_names} {signature_of(code)} {self.describe(constants)}"
 
     def _namespace(self, space: ModuleType | type, names: tuple[str, ...]) -> str:
         module = space.__name__ if isinstance(space, ModuleType) else space.__module__
@@ -109,7 +107,7 @@ class _Reader:
             return f"{name} {self.describe({key: each.value for key, each in members.items()})}"
         if _of_a_library(module):
             return name
-        # Leaving out each name once it is taken ends a circle of modules that import each other.
+        # Each name is followed only once, so that modules that import each other cause no endless loop.
         taken = [
             f"{key}={self.describe(vars(space)[key], tuple(each for each in names if each != key))}"
             for key in names
@@ -125,23 +123,6 @@ class _Reader:
             return f"omitted {self.describe(kind.value)}"
         inner = [getattr(kind, name, None) for name in ("instance_class", "types", "dtype", "type")]
         return f"{kind} {self.describe([each for each in inner if each is not None and each is not kind])}"
-
-
-@cache
-def _names(code: CodeType) -> tuple[tuple[str, ...], tuple[str, ...]]:
-    """The globals that the code reads, and the attributes."""
-    steps = [step for step in _instructions(code) if step.opcode in dis.hasname]
-    used = {step.argval for step in steps if step.opname == "LOAD_GLOBAL"}
-    attributes = {step.argval for step in steps if step.opname != "LOAD_GLOBAL"}
-    return tuple(sorted(used)), tuple(sorted(attributes))
-
-
-def _instructions(code: CodeType) -> Iterator[dis.Instruction]:
-    """Those of a function, and of the functions and comprehensions inside it."""
-    yield from dis.get_instructions(code)
-    for constant in code.co_consts:
-        if isinstance(constant, CodeType):
-            yield from _instructions(constant)
 
 
 def _overloads(function: FunctionType) -> list[FunctionType]:
