@@ -6,7 +6,7 @@ from typing import Any
 from beamgym.compat.aliases import install_aliases
 from beamgym.registration import register_environments
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 # Public names load on first use, so that importing the package costs no more than registering it.
 _HOMES = {

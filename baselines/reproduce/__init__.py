@@ -12,13 +12,15 @@ from baselines.reproduce.experiment import Effort, Experiment
 from baselines.reproduce.figures import FIGURES
 from baselines.reproduce.studies import STUDIES
 from baselines.reproduce.table import as_csv, points_of
-from beamgym import __version__
 from beamgym.atomic import write_atomically
+from beamgym.compat import stores
+from beamgym.engine.config import Config
 from beamgym.errors import InputError, unknown_name, whole_number
 from beamgym.evaluation.provenance import versions
 from beamgym.identity import identify
-from beamgym.jobs import Failure, Store, iterate_jobs
+from beamgym.jobs import Failure, Job, Store, iterate_jobs
 from beamgym.plots.style import save_figure
+from beamgym.policies.registry import SHIPPED
 
 EXPERIMENTS = {experiment.name: experiment for experiment in (*FIGURES, *STUDIES)}
 STORE_FOLDER = "finished-jobs"
@@ -60,14 +62,19 @@ def reproduce(
         name: [each for seed in range(effort.drops) for each in EXPERIMENTS[name].readings(effort, seed)]
         for name, effort in efforts.items()
     }
-    identity = identify(reproduce, versions())  # of all our code and data, and of the libraries
+    identity = identify(reproduce, versions())  # This covers all our code and data, and the libraries.
     jobs = {
         each.job.key: replace(each.job, identity=identity) for wanted in readings.values() for each in wanted
     }
     missing = {name: {each.job.key for each in wanted} for name, wanted in readings.items()}
-    # A job of format 1 still holds: its key lists every argument, and none is a user's code or file.
-    settings = {"command": "reproduce", "beamgym": __version__}
-    store = Store(folder / STORE_FOLDER, settings, restart=restart, vouch=lambda *_: True)
+    store = Store(
+        folder / STORE_FOLDER,
+        {"command": "reproduce"},
+        restart=restart,
+        versions=versions(),
+        vouch=stores.reuse_check(_setup_of, versions()),
+        upgrade=stores.upgrade_figures,
+    )
     values, errors = {}, []
     with closing(iterate_jobs(jobs.values(), store=store, **job_options)) as outcomes:
         for key, outcome in outcomes:
@@ -84,6 +91,13 @@ def reproduce(
                     yield from (folder / f"{name}.csv", folder / f"{name}.png")
     if errors:
         raise errors[0]
+
+
+def _setup_of(job: Job, _: Any) -> stores.Setup:
+    """A job's key lists all its arguments, and none of them is a user's code or file."""
+    keywords, first, *_ = job.arguments
+    config = Config(**keywords)
+    return stores.Setup(config, SHIPPED.get(first, "baselines."), config.paths)
 
 
 def _effort(experiment: Experiment, quick: bool, drops: int | None, blocks: int | None) -> Effort:

@@ -62,7 +62,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             status = import_module(f"beamgym.cli.{arguments.command}").run(arguments) or 0
         sys.stdout.flush()
         return status
-    except BrokenPipeError:  # The reader has seen enough, as ``head`` does.
+    except BrokenPipeError:  # The reader closed the pipe early, as ``head`` does.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
     except (InputError, OSError) as error:

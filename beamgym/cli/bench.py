@@ -9,31 +9,20 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from beamgym.cli.options import add_env_options, parse_settings, parse_value
-from beamgym.cli.parallel import add_job_options, job_options
+from beamgym.cli.options import add_env_options, add_job_options, job_options, parse_settings, parse_value
 from beamgym.errors import InputError, one_of
 from beamgym.evaluation import SUITES, Comparison, Scenario, Suite, compare_scenarios, swept
-from beamgym.evaluation.entrants import ALL
-from beamgym.evaluation.scenarios import require_apart
+from beamgym.evaluation.policy_specs import ALL
+from beamgym.evaluation.scenarios import require_not_swept
 from beamgym.jobs.store import discard_store
 from beamgym.reports import FORMATS, check_writable, report_text, write_report
 from beamgym.reports.tables import printable
 
 DEFAULT_POLICIES = "random,round-robin,max-weight,greedy-pair,igs,igs-feedback"
 _OUTPUTS = [kind for kind in FORMATS if kind != "terminal"]
-_STATED = (
-    "suite",
-    "scenarios",
-    "env",
-    "set",
-    "sweep",
-    "policies",
-    "wrappers",
-    "episodes",
-    "seed",
-    "reference",
-)
-_STATED_SWITCHES = ("best_known", "no_optimum", "allow_pickle")
+# The options that results depend on. Reports state them as part of the command.
+_RESULT_OPTIONS = "suite scenarios env set sweep policies wrappers episodes seed reference".split()  # noqa: SIM905
+_RESULT_SWITCHES = ("best_known", "no_optimum", "allow_pickle")
 _DEFAULT = Scenario()
 
 
@@ -52,7 +41,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--wrappers",
         metavar="LABEL=A,B",
-        help="wrappers that a policy was trained under, from the inside out: names, module:name, or a "
+        help="wrappers that a policy was trained under, innermost first: names, module:name, or a "
         "VecNormalize file. Without LABEL=, they are for every policy",
         **listed,
     )
@@ -88,8 +77,8 @@ def run(arguments: argparse.Namespace) -> int:
     where = job_options(arguments)
     outputs = _outputs(arguments)
     suite = None if arguments.suite is None else SUITES[one_of("suite", arguments.suite, SUITES)]
-    passing_store = f"{next(iter(outputs.values()))}.episodes" if outputs and not arguments.store else None
-    store = arguments.store or passing_store
+    temporary_store = f"{next(iter(outputs.values()))}.episodes" if outputs and not arguments.store else None
+    store = arguments.store or temporary_store
     try:
         comparison = compare_scenarios(
             _policies(arguments.policies or [ALL if suite else DEFAULT_POLICIES]),
@@ -122,8 +111,8 @@ def run(arguments: argparse.Namespace) -> int:
         _report_crashes(comparison)
     for path in outputs.values():
         print(f"Wrote {printable(path)}", file=sys.stderr)
-    if passing_store and not comparison.crashes:
-        discard_store(passing_store)
+    if temporary_store and not comparison.crashes:
+        discard_store(temporary_store)
     return 1 if comparison.crashes else 0
 
 
@@ -191,7 +180,7 @@ def _scenarios(arguments: argparse.Namespace, suite: Suite | None) -> list[Scena
         if not (key and equals) or key in sweep:
             raise InputError(f"--sweep takes each KEY=A,B once, as in --sweep snr_db=10,20,30. Got {word!r}.")
         sweep[key] = [parse_value(value) for value in _split(values)]
-    require_apart(keywords, sweep)
+    require_not_swept(keywords, sweep)
     titles = [title for word in arguments.scenarios for title in _split(word)]
     if suite is None and titles:
         raise InputError("--scenarios chooses among the scenarios of a suite. Add --suite standard.")
@@ -213,12 +202,12 @@ def _scenarios(arguments: argparse.Namespace, suite: Suite | None) -> list[Scena
 def _command(arguments: argparse.Namespace) -> str:
     """The command, with only those options that the results depend on."""
     words = ["beamgym", "bench"]
-    for name in _STATED:
+    for name in _RESULT_OPTIONS:
         value = getattr(arguments, name)
         if value not in (None, []) and not (name == "env" and arguments.suite):
             words += [f"--{name}", *(value if isinstance(value, list) else [str(value)])]
     words += [] if arguments.stochastic is None else ["--stochastic", *arguments.stochastic]
-    words += [f"--{name.replace('_', '-')}" for name in _STATED_SWITCHES if getattr(arguments, name)]
+    words += [f"--{name.replace('_', '-')}" for name in _RESULT_SWITCHES if getattr(arguments, name)]
     return shlex.join(words)
 
 

@@ -2,8 +2,7 @@
 
 import argparse
 
-from beamgym.cli.options import add_env_options, parse_settings
-from beamgym.cli.parallel import add_job_options, job_options
+from beamgym.cli.options import add_env_options, add_job_options, job_options, parse_settings
 from beamgym.evaluation.scenarios import Scenario
 from beamgym.seeds import TRAINING_SEED
 

@@ -14,7 +14,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
 INTERRUPTED = 130  # the exit status
-ECHO_S = 0.25  # A launcher may pass on a signal that the terminal has already sent. That is one press.
+SAME_PRESS_S = 0.25  # A launcher may pass on a signal that the terminal has already sent. Both count as one press.
 HINT_AFTER_S = 1.0
 
 
@@ -45,7 +45,7 @@ def _watch(signals: socket.socket) -> None:
         try:
             number = signals.recv(1)
         except TimeoutError:
-            _say("Stopping. Press Ctrl-C again to end at once.")
+            _write_stderr("Stopping. Press Ctrl-C again to end at once.")
             signals.settimeout(None)
             continue
         except OSError:
@@ -57,12 +57,12 @@ def _watch(signals: socket.socket) -> None:
         if first is None:
             first = time.monotonic()
             signals.settimeout(HINT_AFTER_S)
-        elif time.monotonic() - first > ECHO_S:
-            _say("interrupted")
+        elif time.monotonic() - first > SAME_PRESS_S:
+            _write_stderr("interrupted")
             os._exit(INTERRUPTED)
 
 
-def _say(text: str) -> None:
-    """Not through ``sys.stderr``, whose lock the main thread may hold."""
+def _write_stderr(text: str) -> None:
+    """Write to the file descriptor, since the main thread may hold the lock of ``sys.stderr``."""
     with suppress(OSError):
         os.write(2, f"\nbeamgym: {text}\n".encode())

@@ -5,7 +5,7 @@ import argparse
 from tqdm import tqdm
 
 from baselines.reproduce import EXPERIMENTS, reproduce
-from beamgym.cli.parallel import add_job_options, job_options
+from beamgym.cli.options import add_job_options, job_options
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

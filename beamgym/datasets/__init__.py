@@ -7,8 +7,7 @@ try:
 except ImportError as error:
     raise missing_extra("minari", "minari") from error
 
-from beamgym.datasets.recording import REFERENCE_EPISODES, REFERENCES, record_dataset
-from beamgym.datasets.resuming import FORMAT_VERSION
+from beamgym.datasets.recording import FORMAT_VERSION, REFERENCE_EPISODES, REFERENCES, record_dataset
 from beamgym.seeds import TRAINING_SEED
 
 __all__ = ["FORMAT_VERSION", "REFERENCES", "REFERENCE_EPISODES", "TRAINING_SEED", "record_dataset"]

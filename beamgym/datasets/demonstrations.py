@@ -1,4 +1,4 @@
-"""One episode of a policy, with everything that it saw and did: the unit of work of a data set."""
+"""The jobs of a data set: recording one episode of a policy, with all its observations and actions."""
 
 import copy
 from collections.abc import Callable
@@ -16,16 +16,16 @@ from beamgym.mac.schedule import encode_action
 
 
 class _Recorder(gym.Wrapper):
-    """Keeps on ``tape`` a copy of what the env has returned since its latest reset."""
+    """Keeps in ``history`` a copy of what the env has returned since its latest reset."""
 
-    def __init__(self, env: gym.Env, tape: list[Any]) -> None:
+    def __init__(self, env: gym.Env, history: list[Any]) -> None:
         super().__init__(env)
-        self._tape = tape
+        self._history = history
         self._masks = _takes_masks(env)
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> Any:
         observation, info = self.env.reset(seed=seed, options=options)
-        self._tape[:] = [{"observation": copy.deepcopy(observation)}]
+        self._history[:] = [{"observation": copy.deepcopy(observation)}]
         return observation, info
 
     def step(self, action: Any) -> Any:
@@ -35,7 +35,7 @@ class _Recorder(gym.Wrapper):
         if self._masks:
             kept = encode_action(info["users"], info["beams"], self.get_wrapper_attr("config"))
         step = {"action": kept, "reward": reward, "terminated": terminated, "truncated": truncated}
-        self._tape.append(copy.deepcopy({**step, "observation": observation, "info": info}))
+        self._history.append(copy.deepcopy({**step, "observation": observation, "info": info}))
         return result
 
 
@@ -50,26 +50,26 @@ def _takes_masks(env: gym.Env) -> bool:
 
 @dataclass(frozen=True)
 class _RecordedScenario(Scenario):
-    tape: list[Any] = field(default_factory=list)
+    history: list[Any] = field(default_factory=list)
 
     def make_env(self) -> gym.Env:
-        return _Recorder(super().make_env(), self.tape)
+        return _Recorder(super().make_env(), self.history)
 
 
 def demonstrate(policy: Any, scenario: Scenario, seed: int, allow_pickle: bool) -> dict[str, Any]:
-    """The very episode that an evaluation would play, as arrays over its T steps, under Minari's names.
+    """The episode that an evaluation would play, as arrays over its T steps, under Minari's names.
 
     ``observations`` and ``infos`` have T + 1 rows, the first for the reset. Its info is zeros, with -1 for
-    whole numbers such as the users and beams. The observations are shortened: ``unfolded`` restores each.
+    whole numbers such as the users and beams. Repeated observations are left out: see ``restore_repeats``.
     """
     recorded = _RecordedScenario(**vars(scenario))
     play_episode(policy, recorded, seed, allow_pickle)
-    steps = recorded.tape[1:]
+    steps = recorded.history[1:]
     terminations = np.array([step["terminated"] for step in steps], bool)
     truncations = np.array([step["truncated"] for step in steps], bool)
     truncations[-1] |= not terminations[-1]
     return {
-        "observations": _stacked([each["observation"] for each in recorded.tape], _folded),
+        "observations": _stacked([each["observation"] for each in recorded.history], _drop_repeats),
         "actions": _stacked([step["action"] for step in steps], np.asarray),
         "rewards": np.array([step["reward"] for step in steps], float),
         "terminations": terminations,
@@ -103,14 +103,14 @@ def episode_return(policy: Any, scenario: Scenario, seed: int) -> float:
     return play_episode(policy, scenario, seed)["episode_return"]
 
 
-def _folded(rows: np.ndarray) -> list[np.ndarray]:
-    """The rows that differ from the one before, and where they stand. Statistical CSI is mostly one row."""
+def _drop_repeats(rows: np.ndarray) -> list[np.ndarray]:
+    """The rows that differ from the one before, and a mask of their places. Statistical CSI rarely changes."""
     flat = rows.reshape(len(rows), -1)
     changed = np.concatenate([[True], (flat[1:] != flat[:-1]).any(axis=1)])
     return [rows[changed], changed]
 
 
-def unfolded(folded: list[np.ndarray]) -> np.ndarray:
-    """Every row of a shortened observation."""
-    rows, changed = folded
+def restore_repeats(stored: list[np.ndarray]) -> np.ndarray:
+    """All the rows of an observation from which ``_drop_repeats`` left some out."""
+    rows, changed = stored
     return rows[np.cumsum(changed) - 1]

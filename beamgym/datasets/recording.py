@@ -7,6 +7,7 @@ import shutil
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, closing
+from pathlib import Path
 from typing import Any
 
 import gymnasium as gym
@@ -14,22 +15,25 @@ import minari
 import numpy as np
 from gymnasium.envs.registration import EnvSpec
 
-from beamgym.datasets import places
+from beamgym.compat import stores
+from beamgym.datasets import paths
 from beamgym.datasets.demonstrations import demonstrate, episode_return
-from beamgym.datasets.resuming import episode_store, origin
 from beamgym.datasets.writing import write_dataset
+from beamgym.engine.lookup import simulators_of
 from beamgym.errors import InputError, whole_number
 from beamgym.evaluation import provenance
-from beamgym.evaluation.entrants import entrants_of
-from beamgym.evaluation.rehearsal import rehearse_on
+from beamgym.evaluation.policy_specs import PolicyInfo, inspect_policy, policy_specs
 from beamgym.evaluation.scenarios import Scenario
-from beamgym.jobs import Failure, Job, iterate_jobs
+from beamgym.jobs import Failure, Job, Store, iterate_jobs
 from beamgym.jobs.job import import_from
 from beamgym.jobs.lock import InUseError
 from beamgym.jobs.packing import unpack
 from beamgym.jobs.runner import check_workers
+from beamgym.jobs.store import StoredJob
 from beamgym.seeds import TRAINING_SEED
 
+FORMAT_VERSION = 1
+"""The version of the format in which data sets are written."""
 REFERENCES = {"ref_min_score": "random", "ref_max_score": "igs"}
 """The policies whose mean returns are 0 and 1 of Minari's normalised score."""
 REFERENCE_EPISODES = 20
@@ -64,14 +68,14 @@ def record_dataset(
         jobs: the processes that play them.
         scheduler: a Dask cluster to play them on instead: its address, itself or a ``Client``.
         restart: discard an unfinished run's episodes.
-        allow_pickle: admit a Stable-Baselines3 zip, which can run code.
+        allow_pickle: load a Stable-Baselines3 zip, which can run code.
         progress: show a bar on stderr.
         **keywords: those of ``gym.make``.
     """
     check_workers(jobs, scheduler)
     scenario = Scenario(env_id, keywords, episodes, whole_number("seed", seed, 0, 2**62)).anchored()
     scenario = dataclasses.replace(scenario, keywords=_as_json(scenario.keywords))
-    entrant, *others = entrants_of([policy])
+    spec, *others = policy_specs([policy])
     if others:
         raise InputError("A data set records one policy. Name it, such as igs.")
     if scenario.seed < TRAINING_SEED:
@@ -87,25 +91,25 @@ def record_dataset(
             raise InputError(f"{scenario.env_id} has no time limit. Set max_episode_steps.")
         identity = provenance.env_identity(env)
         env.reset(seed=scenario.seed)
-        entry = rehearse_on(entrant, env, allow_pickle, identity)
-        if entry.knows is None:  # It crashed when it was made, and its first episode will say why.
-            demonstrate(entrant.portable, scenario, scenario.seed, allow_pickle)
-        dataset_id = places.default_id(env.spec.name, entrant.label) if dataset_id is None else dataset_id
-        target, spec = places.free_path(dataset_id), _recoverable(env.spec)
-        for doubt in entry.doubts:
-            warnings.warn(doubt, stacklevel=2)
+        info = inspect_policy(spec, env, allow_pickle, identity)
+        if info.knows is None:  # It crashed when it was made, and its first episode will say why.
+            demonstrate(spec.portable, scenario, scenario.seed, allow_pickle)
+        dataset_id = paths.default_id(env.spec.name, spec.label) if dataset_id is None else dataset_id
+        target, env_spec = paths.free_path(dataset_id), _recoverable(env.spec)
+        for message in info.warnings:
+            warnings.warn(message, stacklevel=2)
         try:
-            store = episode_store(places.episodes_folder(target), entry, env, scenario, restart)
+            store = _episode_store(paths.episodes_folder(target), info, env, scenario, restart)
             stack.enter_context(store.in_use())
         except InUseError:
             raise InputError(
                 f"Another run is recording {dataset_id}. Wait for it to end, or give this one another id."
             ) from None
-        places.free_path(dataset_id)  # That other run may have ended just now.
+        paths.free_path(dataset_id)  # That other run may have ended just now.
 
-        arguments = entrant.portable, scenario
+        arguments = spec.portable, scenario
         played = [
-            Job(f"episode {seed}", demonstrate, (*arguments, seed, allow_pickle), identity=entry.identity)
+            Job(f"episode {seed}", demonstrate, (*arguments, seed, allow_pickle), identity=info.identity)
             for seed in scenario.seeds
         ]
         scored = _reference_jobs(scenario, env, identity)
@@ -116,15 +120,15 @@ def record_dataset(
         metadata = {
             "dataset_id": dataset_id,
             "minari_version": minari.__version__,
-            "algorithm_name": entrant.label,
-            "description": f"{entrant.label} on {scenario.env_id}, with {entry.knows} knowledge.",
+            "algorithm_name": spec.label,
+            "description": f"{spec.label} on {scenario.env_id}, with {info.knows} knowledge.",
             **{name: float(np.mean(list(_values(each, store=store)))) for name, each in scored.items()},
             "num_episodes_average_score": min(scenario.episodes, REFERENCE_EPISODES),
-            "beamgym": origin(entry, env, scenario),
+            "beamgym": _origin(info, env, scenario),
         }
-        with places.drafted(target, dataset_id) as draft:
+        with paths.draft_folder(target, dataset_id) as draft:
             values = (unpack(store.read(job)) for job in played)
-            write_dataset(draft / "data", env, spec, metadata, zip(scenario.seeds, values, strict=True))
+            write_dataset(draft / "data", env, env_spec, metadata, zip(scenario.seeds, values, strict=True))
     shutil.rmtree(store.folder.parent, ignore_errors=True)
     return minari.MinariDataset(target / "data")
 
@@ -162,29 +166,74 @@ def _recoverable(spec: EnvSpec) -> EnvSpec | None:
 
 
 def _reference_jobs(scenario: Scenario, env: gym.Env, env_identity: str | None) -> dict[str, list[Job]]:
-    """The episodes behind each reference score. There are none on an env that those policies cannot play."""
+    """The episodes of each reference score. There are none on an env that those policies cannot play."""
     try:
-        entries = [rehearse_on(each, env, False, env_identity) for each in entrants_of(REFERENCES)]
+        infos = [inspect_policy(each, env, False, env_identity) for each in policy_specs(REFERENCES)]
     except InputError:
         return {}
     return {
-        entry.entrant.label: [
-            Job(
-                f"{entry.entrant.label} {seed}",
-                episode_return,
-                (entry.entrant.portable, scenario, seed),
-                identity=entry.identity,
-            )
+        label: [
+            Job(f"{label} {seed}", episode_return, (info.spec.source, scenario, seed), identity=info.identity)
             for seed in scenario.seeds[:REFERENCE_EPISODES]
         ]
-        for entry in entries
+        for label, info in zip(REFERENCES, infos, strict=True)
     }
 
 
 def _values(jobs: list[Job], **options: Any) -> Iterator[Any]:
-    """One value at a time, so that memory does not grow with the data set."""
+    """Yield the values one at a time, so that memory does not grow with the data set."""
     with closing(iterate_jobs(jobs, **options)) as outcomes:
         for key, outcome in outcomes:
             if isinstance(outcome, Failure):
                 raise outcome.exception(key)
             yield outcome
+
+
+def _origin(info: PolicyInfo, env: gym.Env, scenario: Scenario) -> dict[str, Any]:
+    """What the episodes came from. Their number is left out, so that a resumed run may change it."""
+    simulator = simulators_of(env)[0]
+    assert env.spec is not None
+    return {
+        "format_version": FORMAT_VERSION,
+        "env": env.spec.id,
+        "config": provenance.config_record(simulator.config),
+        "channels_fingerprint": getattr(simulator.model, "fingerprint", None),
+        "steps": env.spec.max_episode_steps,
+        "seed": scenario.seed,
+        "policy": info.record,
+        "versions": provenance.versions(),
+        "knows": info.knows,
+    }
+
+
+def _episode_store(folder: Path, info: PolicyInfo, env: gym.Env, scenario: Scenario, restart: bool) -> Store:
+    """The store refuses another origin. After a change that only the jobs' identities show, they are played again."""
+    spec, config = info.spec, simulators_of(env)[0].config
+    named = isinstance(spec.given, str | os.PathLike)
+    policy = (
+        provenance.policy_record(spec.portable) if named and not spec.shipped else {"source": spec.source}
+    )
+    settings = {
+        **_origin(info, env, scenario),
+        "config": provenance.config_settings(config),
+        "policy": policy,
+    }
+    # Across releases, a policy can be compared only by a solver's name or a user's path.
+    comparable = spec.source.startswith("baselines.") if spec.shipped else named
+
+    def pinned_setup(job: Job, stored: StoredJob) -> stores.Setup | None:
+        if not provenance.is_pinned_env(scenario, settings, stored.run):
+            return None
+        if job.function is episode_return:
+            return stores.Setup(config, job.arguments[0])
+        pinned = info.is_pinned_as(stored.run.get("policy", {}))
+        return stores.Setup(config, spec.source, info.rank) if pinned else None
+
+    return Store(
+        folder,
+        settings,
+        restart=restart,
+        versions=provenance.versions(),
+        vouch=stores.reuse_check(pinned_setup, provenance.versions()),
+        upgrade=lambda stored: stores.upgrade_dataset(stored, settings, comparable),
+    )

@@ -12,7 +12,7 @@ import numpy as np
 from gymnasium.envs.registration import EnvSpec
 from minari.dataset.minari_storage import MinariStorage
 
-from beamgym.datasets.demonstrations import unfolded
+from beamgym.datasets.demonstrations import restore_repeats
 
 
 def write_dataset(
@@ -31,15 +31,14 @@ def write_dataset(
         folder, env.observation_space, env.action_space, spec, "hdf5", jpeg_encoding=False
     )
     totals = {"total_episodes": 0, "total_steps": 0}
-    with _Sheltered(folder / "main_data.hdf5") as disk:
+    with _DeferredErrorFile(folder / "main_data.hdf5") as disk:
         with h5py.File(disk, "w", track_order=True) as file:
             for index, (seed, episode) in enumerate(episodes):
                 steps = len(episode["rewards"])
                 group = file.create_group(f"episode_{index}")
                 group.attrs.update({"id": index, "seed": seed, "total_steps": steps})
-                last = (
-                    np.arange(steps) == steps - 1
-                )  # An episode stored in format 1 does not say how it ended.
+                # An episode from a store of format 1 does not say how it ended.
+                last = np.arange(steps) == steps - 1
                 _write_arrays(group, {"terminations": np.zeros_like(last), "truncations": last, **episode})
                 totals = {"total_episodes": index + 1, "total_steps": totals["total_steps"] + steps}
                 disk.raise_any_failure()
@@ -55,7 +54,7 @@ def _write_arrays(group: h5py.Group, arrays: dict[str, Any]) -> None:
         if isinstance(value, dict):
             _write_arrays(group.create_group(key), value)
             continue
-        rows: np.ndarray = unfolded(value) if isinstance(value, list) else value
+        rows: np.ndarray = restore_repeats(value) if isinstance(value, list) else value
         shape = rows.shape[1:]
         if not rows.size:
             group.create_dataset(key, data=rows)
@@ -65,7 +64,7 @@ def _write_arrays(group: h5py.Group, arrays: dict[str, Any]) -> None:
         group.create_dataset(key, data=rows, maxshape=(None, *shape), chunks=chunks, compression="gzip")
 
 
-class _Sheltered(io.FileIO):
+class _DeferredErrorFile(io.FileIO):
     """A file whose writes never fail: once the disk refuses one, the rest are kept in memory.
 
     HDF5 does not recover from a failed write. It fails again for each open object, and then crashes the process.
@@ -77,7 +76,7 @@ class _Sheltered(io.FileIO):
         self._unwritten: list[tuple[int, bytes]] = []
 
     def raise_any_failure(self) -> None:
-        """Raise what the disk said, if it has refused anything."""
+        """Raise the first error of a write, if there was one."""
         if self._failure is not None:
             raise OSError(self._failure.errno, self._failure.strerror, os.fspath(self.name))
 

@@ -3,8 +3,7 @@
 from beamgym.evaluation.comparing import compare, compare_scenarios, evaluate
 from beamgym.evaluation.metrics import weakest_users_metric
 from beamgym.evaluation.results import Comparison, Result, Standings
-from beamgym.evaluation.scenarios import Scenario, swept
-from beamgym.evaluation.suites import SUITES, Suite
+from beamgym.evaluation.scenarios import SUITES, Scenario, Suite, swept
 
 __all__ = [
     "SUITES",

@@ -1,38 +1,38 @@
-"""``evaluate`` for one policy, and ``compare`` for several."""
+"""``evaluate`` and ``compare``: plan the episodes, run them, and turn their records into results."""
 
 import os
 import warnings
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
+import numpy as np
+
 from beamgym.errors import InputError, one_of
-from beamgym.evaluation.entrants import Entrant, Policies, entrants_of
-from beamgym.evaluation.metrics import link_warnings
-from beamgym.evaluation.planning import jobs_of, plan_heats
+from beamgym.evaluation.episode import trace_steps
+from beamgym.evaluation.intervals import mean_with_interval, paired
+from beamgym.evaluation.metrics import (
+    METRICS,
+    SHARE_METRICS,
+    headline_metric,
+    link_warnings,
+    rate_metrics,
+    share_of,
+    traffic_metrics,
+)
+from beamgym.evaluation.planning import ScenarioPlan, episode_store, jobs_of, plan_scenarios
+from beamgym.evaluation.policy_specs import Policies, PolicySpec, policy_specs
 from beamgym.evaluation.provenance import versions
-from beamgym.evaluation.released import voucher
-from beamgym.evaluation.results import Comparison, Result
-from beamgym.evaluation.scenarios import Scenario, require_apart, swept
-from beamgym.evaluation.scoring import standings_of
-from beamgym.evaluation.suites import Suite
-from beamgym.jobs import Store, run_jobs
+from beamgym.evaluation.results import Comparison, Crash, Result, Standings
+from beamgym.evaluation.scenarios import Scenario, Suite, require_not_swept, swept
+from beamgym.jobs import Finished, run_jobs
 from beamgym.jobs.job import import_from
 from beamgym.jobs.runner import check_workers
 
+Records = list[dict[str, Any]]
+Columns = dict[str, np.ndarray]
+
 DEFAULT_REFERENCE = "igs"
-_OPTIONS = (
-    "wrappers",
-    "deterministic",
-    "reference",
-    "optimum",
-    "best_known",
-    "allow_pickle",
-    "jobs",
-    "scheduler",
-    "store",
-    "restart",
-    "progress",
-)
 
 
 def evaluate(
@@ -51,7 +51,7 @@ def evaluate(
         **keywords: those of ``gym.make``, and the options of ``compare_scenarios``, such as ``wrappers``. On a
             small system, ``optimum=False`` saves the time that ``optimum_share`` takes.
     """
-    if isinstance(policy, list | tuple | Mapping) or "sweep" in keywords or len(entrants_of([policy])) > 1:
+    if isinstance(policy, list | tuple | Mapping) or "sweep" in keywords or len(policy_specs([policy])) > 1:
         raise InputError(
             "evaluate takes one policy and one scenario. Use beamgym.evaluation.compare for more."
         )
@@ -73,7 +73,7 @@ def compare(
     sweep: Mapping[str, Iterable[Any]] | None = None,
     **keywords: Any,
 ) -> Comparison:
-    """Measure several policies on one env, in pairs. One that crashes is listed in ``crashes``.
+    """Measure several policies on the same episodes of one env. One that crashes is listed in ``crashes``.
 
         compare({"agent": "agent.safetensors", "igs": "igs"}, sweep={"snr_db": [20, 30]}, jobs=2)
 
@@ -86,8 +86,9 @@ def compare(
         **keywords: those of ``gym.make``, and the options of ``compare_scenarios``, such as ``wrappers``. On a
             small system, ``optimum=False`` saves the time that ``optimum_share`` takes.
     """
-    options = {name: keywords.pop(name) for name in _OPTIONS if name in keywords}
-    require_apart(keywords, sweep or {})
+    option_names = (compare_scenarios.__kwdefaults__ or {}).keys() - {"suite"}
+    options = {name: keywords.pop(name) for name in option_names if name in keywords}
+    require_not_swept(keywords, sweep or {})
     return compare_scenarios(
         policies, swept(Scenario(env_id, keywords, episodes, seed), sweep or {}), **options
     )
@@ -117,13 +118,13 @@ def compare_scenarios(
         scenarios: a list of them, or a whole suite.
         suite: the suite that they were taken from. A shipped policy is then left out of those that it does not fit.
         wrappers: a list of wrappers of a single env, applied in that order, or a dict of such lists by label. It
-            may hold names, and a ``VecNormalize`` or its file. An SB3 model needs only those that its spaces do not
-            show.
+            may hold names, and a ``VecNormalize`` or its file. A Stable-Baselines3 model needs only those that
+            cannot be inferred from its spaces.
         deterministic: False, or a dict by label, lets models sample their actions.
         reference: the label of the policy that the others are paired with: ``igs`` if it is there, else the first.
         optimum: add the optimum, where it applies.
         best_known: add the best-known time-sharing, where it applies.
-        allow_pickle: admit Stable-Baselines3 zips and ``VecNormalize`` files, which can run code.
+        allow_pickle: load Stable-Baselines3 zips and ``VecNormalize`` files, which can run code.
         jobs: the processes that play the episodes.
         scheduler: a Dask cluster to play them on instead: its address, itself or a ``Client``.
         store: a folder that keeps episodes as they end, from which a later call resumes.
@@ -134,36 +135,34 @@ def compare_scenarios(
         suite, scenarios = scenarios, scenarios.scenarios
     check_workers(jobs, scheduler)
     import_from(os.getcwd())
-    entrants = entrants_of(policies, wrappers, deterministic, allow_pickle)
-    reference = _reference(entrants, reference)
-    heats = plan_heats(
-        entrants,
+    specs = policy_specs(policies, wrappers, deterministic, allow_pickle)
+    reference = _reference(specs, reference)
+    plans = plan_scenarios(
+        specs,
         scenarios,
         optimum=optimum,
         best_known=best_known,
         allow_pickle=allow_pickle,
-        lenient=suite is not None,
+        in_suite=suite is not None,
         stored=store is not None,
     )
-    installed = versions()
-    settings = {**{heat.scenario.name: heat.settings for heat in heats}, "versions": installed}
     finished = run_jobs(
-        jobs_of(heats, allow_pickle),
+        jobs_of(plans, allow_pickle),
         workers=jobs,
         scheduler=scheduler,
-        store=None if store is None else Store(store, settings, restart=restart, vouch=voucher(heats)),
+        store=None if store is None else episode_store(store, plans, restart),
         progress="episodes" if progress else None,
     )
     return Comparison(
-        [standings_of(heat, finished, reference) for heat in heats],
-        installed,
+        [_standings(plan, finished, reference) for plan in plans],
+        versions(),
         sorted({record["processor"] for record in finished.values.values() if "processor" in record}),
         None if suite is None else _suite_record(suite, scenarios),
     )
 
 
-def _reference(entrants: list[Entrant], chosen: str | None) -> str | None:
-    labels = [entrant.label for entrant in entrants]
+def _reference(specs: list[PolicySpec], chosen: str | None) -> str | None:
+    labels = [spec.label for spec in specs]
     if chosen is not None:
         return one_of("reference", chosen, labels)
     if len(labels) == 1:
@@ -174,3 +173,115 @@ def _reference(entrants: list[Entrant], chosen: str | None) -> str | None:
 def _suite_record(suite: Suite, scenarios: Sequence[Scenario]) -> dict[str, Any]:
     modified = any(scenario not in suite.scenarios for scenario in scenarios)
     return {"name": suite.name, "version": suite.version, "modified": modified}
+
+
+def _standings(plan: ScenarioPlan, finished: Finished, reference: str | None) -> Standings:
+    """Score one scenario. A policy with a failed episode gets no result, as its other episodes are a biased sample."""
+    seeds = plan.scenario.seeds
+    records: dict[str, Records] = {}
+    crashes, infos = [], {info.spec.label: info for info in plan.policies}
+    for label in (*infos, *plan.bounds):
+        failed = [seed for seed in seeds if plan.key(label, seed) in finished.failures]
+        if failed:
+            first = finished.failures[plan.key(label, failed[0])]
+            crashes.append(Crash(plan.scenario.name, label, failed, first))
+        else:
+            records[label] = [finished.values[plan.key(label, seed)] for seed in seeds]
+    bounds = {name: records.pop(name) for name in plan.bounds if name in records}
+    columns = {label: _columns(plan, episodes, bounds) for label, episodes in records.items()}
+    reference = reference if reference in columns else None
+
+    def result(label: str, episodes: Records, ours: Columns, **extras: Any) -> Result:
+        theirs = columns[reference] if reference is not None and label != reference else {}
+        return Result({**_entries(plan, label, episodes, ours, theirs), "reference": reference, **extras})
+
+    results = [
+        result(
+            label,
+            episodes,
+            columns[label],
+            episode_steps=[episode.get("steps", plan.record["steps"]) for episode in episodes],
+            queue_trace=_queue_trace(episodes, plan.record["steps"]),
+            packet_delays=_packet_delays(episodes),
+            rank_shares=_rank_shares(episodes),
+            **infos[label].record
+            | {"warnings": [*infos[label].warnings, *link_warnings(columns[label], plan.config)]},
+        )
+        for label, episodes in records.items()
+    ]
+    bound_results = [
+        result(name, drops, _columns(plan, drops, {}), gap=_largest_gap(drops))
+        for name, drops in bounds.items()
+    ]
+    return Standings(
+        plan.scenario, plan.config, plan.record, results, bound_results, reference, plan.left_out, crashes
+    )
+
+
+def _columns(plan: ScenarioPlan, records: Records, bounds: dict[str, Records]) -> Columns:
+    """Each metric that applies, with a value per episode."""
+    rows = []
+    for episode, record in enumerate(records):
+        row = rate_metrics(record["rates"], plan.config)
+        if plan.config.stages.traffic.real:
+            row |= traffic_metrics(record["rates"], record["offered"], record["queues"])
+        for name, drops in bounds.items():
+            row[SHARE_METRICS[name]] = share_of(record["rates"], drops[episode]["rates"], plan.config)
+        rows.append(row | {name: record[name] for name in METRICS if name in record})
+    measured = [name for name in METRICS if all(name in row for row in rows)]  # An earlier release had fewer.
+    return {name: np.array([row[name] for row in rows], float) for name in measured}
+
+
+def _entries(
+    plan: ScenarioPlan, label: str, records: Records, ours: Columns, theirs: Columns
+) -> dict[str, Any]:
+    summaries = {name: mean_with_interval(values) for name, values in ours.items()}
+    return {
+        "policy": label,
+        "knows": records[0].get("knows", "statistical"),
+        "scenario": plan.scenario.name,
+        "sweep": plan.record["sweep"],
+        "episodes": plan.scenario.episodes,
+        "seed": plan.scenario.seed,
+        "headline": headline_metric(plan.config),
+        **{name: summaries[name][0] if name in summaries else None for name in METRICS},
+        "intervals": {name: interval for name, (_, interval) in summaries.items()},
+        "per_episode": {name: values.tolist() for name, values in ours.items()},
+        "paired": {
+            name: paired(values, theirs[name], ratio=not METRICS[name].signed)
+            for name, values in ours.items()
+            if name in theirs and name != "decision_ms"
+        },
+        "user_rates": [record["rates"].tolist() for record in records],
+    }
+
+
+def _queue_trace(records: Records, steps: int) -> dict[str, list[float]]:
+    """Each point is a mean over the episodes that lasted that long."""
+    traces = np.array([record["queue_trace"] for record in records])
+    reached = ~np.isnan(traces).all(axis=0)
+    queues = np.nanmean(traces[:, reached], axis=0)
+    return {"steps": trace_steps(steps)[reached].tolist(), "mean_queue": queues.tolist()}
+
+
+def _packet_delays(records: Records) -> dict[str, Any] | None:
+    """Over all episodes: how many ``packets`` took up to each time in ``ms``, and how many were ``unfinished``."""
+    if "packet_delays" not in records[0]:
+        return None
+    histograms, counts = [record["packet_delays"] for record in records], Counter[float]()
+    for histogram in histograms:
+        counts.update(dict(zip(histogram["ms"], histogram["packets"], strict=True)))
+    times = sorted(counts)
+    unfinished = sum(histogram["unfinished"] for histogram in histograms)
+    return {"ms": times, "packets": [counts[time] for time in times], "unfinished": unfinished}
+
+
+def _rank_shares(records: Records) -> list[float] | None:
+    """The share of a scheduled user's sub-bands with 1, 2, ... layers, over the episodes that scheduled anyone."""
+    shares = [record.get("rank_shares") for record in records]
+    measured = [each for each in shares if each is not None and np.sum(each) > 0]
+    return np.mean(measured, axis=0).tolist() if measured else None
+
+
+def _largest_gap(drops: Records) -> float | None:
+    return max((drop["gap"] for drop in drops if drop["gap"] is not None), default=None)

@@ -64,7 +64,7 @@ def _resampled_means(both: np.ndarray) -> np.ndarray:
 
 
 def _ratio_interval(estimate: float, resampled: np.ndarray, count: int) -> Interval:
-    """Taken on a logarithmic scale, so that it stays positive and inverts with the ratio."""
+    """The interval is taken on a logarithmic scale, so that it stays positive and inverts with the ratio."""
     if not estimate:
         return None if np.isnan(resampled).any() else (0.0, 0.0)
     ends = _widened(math.log(estimate), np.log(resampled), count)

@@ -1,4 +1,4 @@
-"""The metrics of one episode, as functions of its arrays."""
+"""The metrics: their names and units, their values in one episode, and the warnings that they give rise to."""
 
 import math
 from collections.abc import Iterator, Mapping
@@ -20,6 +20,8 @@ class Metric(NamedTuple):
 
 
 RATE_UNIT = "bit/s/Hz"
+OPTIMUM, BEST_KNOWN = "optimum", "best known"
+SHARE_METRICS = {OPTIMUM: "optimum_share", BEST_KNOWN: "best_known_share"}
 
 METRICS = {
     "utility": Metric("utility", signed=True),
@@ -74,11 +76,8 @@ _SETTLED_TRIES = 200  # With this many ACKs, one user's offset can fall by 22 dB
 
 def has_virtual_queues(config: Config) -> bool:
     """Whether the users' weights are the paper's virtual queues."""
-    return (
-        not config.stages.traffic.real
-        and config.stages.weighting.follows_queues
-        and not config.stages.weighting.own
-    )
+    stages = config.stages
+    return not stages.traffic.real and stages.weighting.follows_queues and not stages.weighting.own
 
 
 def headline_metric(config: Config) -> str:

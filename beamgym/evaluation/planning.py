@@ -1,6 +1,8 @@
 """Check a comparison before any long work starts, and list its jobs."""
 
+import copy
 import json
+import os
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import closing
@@ -8,39 +10,42 @@ from dataclasses import dataclass
 from typing import Any
 
 import gymnasium as gym
+import numpy as np
 
+from beamgym.compat import stores
 from beamgym.engine.config import Config
 from beamgym.engine.lookup import simulators_of
+from beamgym.engine.simulator import Simulator
 from beamgym.errors import InputError
 from beamgym.evaluation import provenance
-from beamgym.evaluation.bounds import bounds_for, solve_drop, why_not_its_rates, why_unbounded
-from beamgym.evaluation.entrants import Entrant
-from beamgym.evaluation.episode import episode_steps, play_episode, seeded_globals
-from beamgym.evaluation.rehearsal import Rehearsal, rehearse_on
+from beamgym.evaluation.episode import episode_steps, play_episode, seeded_globals, solve_drop
+from beamgym.evaluation.metrics import BEST_KNOWN, OPTIMUM
+from beamgym.evaluation.policy_specs import PolicyInfo, PolicySpec, inspect_policy
 from beamgym.evaluation.scenarios import Scenario
-from beamgym.jobs import Job
+from beamgym.jobs import Job, Store
+from beamgym.jobs.store import StoredJob
+from beamgym.own import load_entry
+from beamgym.policies.view import View
 
-# "all" leaves these policies out above so many (user, beam) pairs, where one would outlast all the others.
+# "all" leaves these policies out above so many (user, beam) pairs, where each takes longer than all others together.
 PAIR_LIMITS = {"rzf-search": 10_000}
-# A greedy solver weighs N · M pairs in each of K rounds. From this many times the default env's, say so first.
+# A greedy solver weighs N · M pairs in each of K rounds. A run with this many times the default work gets a warning.
 COSTLY_FROM = 1000
 
 
 @dataclass(frozen=True)
-class Heat:
+class ScenarioPlan:
     """One checked scenario, with the policies and bounds that will run on it."""
 
     scenario: Scenario
     config: Config
-    steps: int
     record: dict[str, Any]
     """The scenario as the JSON describes it."""
     identity: str | None
-    """That of the env, if there is a store."""
-    entries: list[Rehearsal]
+    """The env's identity, if there is a store."""
+    policies: list[PolicyInfo]
     left_out: dict[str, str]
     bounds: list[str]
-    unbounded: str | None
 
     def key(self, label: str, seed: int) -> str:
         """The key of one episode's job."""
@@ -48,99 +53,123 @@ class Heat:
 
     @property
     def settings(self) -> dict[str, Any]:
-        """What a store must have been made under. All else that decides a result is in the jobs' identities."""
+        """The settings that a store must match. The jobs' identities cover all else that decides a result."""
         kept = {key: self.record[key] for key in ("env", "episodes", "seed", "steps", "channels_fingerprint")}
         sweep = {key: provenance.setting(key, value) for key, value in self.scenario.sweep.items()}
         return {**kept, "sweep": sweep, "config": provenance.config_settings(self.config)}
 
 
-def plan_heats(
-    entrants: list[Entrant],
+def plan_scenarios(
+    specs: list[PolicySpec],
     scenarios: Sequence[Scenario],
     *,
     optimum: bool,
     best_known: bool,
     allow_pickle: bool,
-    lenient: bool,
+    in_suite: bool,
     stored: bool,
-) -> list[Heat]:
-    """Make every env and policy once. ``lenient`` leaves a shipped policy out where it does not fit."""
+) -> list[ScenarioPlan]:
+    """Make every env and policy once. In a suite, a shipped policy is left out where it does not fit."""
     names = [scenario.name for scenario in scenarios]
     if not names or len(set(names)) < len(names):
         raise InputError(f"Give at least one scenario, each with a title of its own. These are {names}.")
-    heats = []
+    plans, reasons = [], []
     for scenario in scenarios:
         with closing(scenario.make_env()) as env:
             simulator = simulators_of(env)[0]
             identity = provenance.env_identity(env) if stored else None
-            record = _record(scenario, env)
-            _warn_of_cost(scenario, simulator.config, record["steps"], len(entrants))
+            config, record = simulator.config, _record(scenario, env)
+            _warn_of_cost(scenario, config, record["steps"], len(specs))
             env.reset(seed=scenario.seed)
-            entries, left_out = [], {}
-            for entrant in entrants:
+            policies, left_out = [], {}
+            for spec in specs:
                 try:
-                    _require_quick(entrant, simulator.config)
-                    entries.append(rehearse_on(entrant, env, allow_pickle, identity))
+                    _require_quick(spec, config)
+                    policies.append(inspect_policy(spec, env, allow_pickle, identity))
                 except InputError as error:
-                    if not (entrant.implied or (lenient and entrant.shipped)):
+                    if not (spec.from_all or (in_suite and spec.shipped)):
                         raise
-                    left_out[entrant.label] = str(error)
-            unbounded = why_unbounded(simulator)
-            bounds = bounds_for(simulator, optimum, best_known)
-            if bounds and not scenario.shipped:
+                    left_out[spec.label] = str(error)
+            reason = _why_no_bounds(simulator)
+            exact = optimum and not reason and load_entry("baselines.optimum:can_list")(config)
+            bounds = [name for name, wanted in ((OPTIMUM, exact), (BEST_KNOWN, best_known)) if wanted]
+            if bounds and not reason and not scenario.shipped:
                 with seeded_globals(scenario.seed):
-                    unbounded = why_not_its_rates(env, scenario.seed)
-                bounds = [] if unbounded else bounds
-            config, steps = simulator.config, record["steps"]
-            heats.append(
-                Heat(scenario, config, steps, record, identity, entries, left_out, bounds, unbounded)
-            )
-    for entrant in entrants:
-        if not entrant.implied and all(entrant.label in heat.left_out for heat in heats):
-            raise InputError(heats[0].left_out[entrant.label])
-    if best_known and all(heat.unbounded for heat in heats):
-        raise InputError(f"The best-known utility has no meaning here: {heats[0].unbounded}. Leave it out.")
-    for message in dict.fromkeys(doubt for heat in heats for entry in heat.entries for doubt in entry.doubts):
+                    reason = _why_rates_differ(env, scenario.seed)
+        reasons.append(reason)
+        plans.append(
+            ScenarioPlan(scenario, config, record, identity, policies, left_out, [] if reason else bounds)
+        )
+    for spec in specs:
+        if not spec.from_all and all(spec.label in plan.left_out for plan in plans):
+            raise InputError(plans[0].left_out[spec.label])
+    if best_known and all(reasons):
+        raise InputError(f"The best-known utility has no meaning here: {reasons[0]}. Leave it out.")
+    for message in dict.fromkeys(each for plan in plans for info in plan.policies for each in info.warnings):
         warnings.warn(message, stacklevel=2)
     if stored:
-        _warn_of_unidentified(heats)
-    return heats
+        _warn_of_unidentified(plans)
+    return plans
 
 
-def jobs_of(heats: list[Heat], allow_pickle: bool) -> Iterator[Job]:
-    """Every episode and bound. Policies take turns, so that a change in the machine's load meets them all."""
-    for heat in heats:
-        scenario = heat.scenario.anchored()
-        solver = provenance.bound_identity(heat.identity) if heat.bounds else None
+def jobs_of(plans: list[ScenarioPlan], allow_pickle: bool) -> Iterator[Job]:
+    """Every episode and bound. Policies take turns, so that a change in load affects all timings alike."""
+    for plan in plans:
+        scenario = plan.scenario.anchored()
+        solver = provenance.bound_identity(plan.identity) if plan.bounds else None
         for seed in scenario.seeds:
-            for bound in heat.bounds:
-                yield Job(heat.key(bound, seed), solve_drop, (bound, scenario, seed), identity=solver)
-            for entry in heat.entries:
-                entrant = entry.entrant
+            for bound in plan.bounds:
+                yield Job(plan.key(bound, seed), solve_drop, (bound, scenario, seed), identity=solver)
+            for info in plan.policies:
+                spec = info.spec
                 yield Job(
-                    heat.key(entrant.label, seed),
+                    plan.key(spec.label, seed),
                     play_episode,
-                    (entrant.portable, scenario, seed, allow_pickle, entrant.wrappers, entrant.deterministic),
-                    settings=entry.settings,
-                    identity=entry.identity,
+                    (spec.portable, scenario, seed, allow_pickle, spec.wrappers, spec.deterministic),
+                    settings=info.settings,
+                    identity=info.identity,
                 )
 
 
-def _require_quick(entrant: Entrant, config: Config) -> None:
-    pairs, limit = config.receivers * config.num_antennas, PAIR_LIMITS.get(entrant.label)
-    if entrant.implied and limit is not None and pairs > limit:
+def episode_store(folder: str | os.PathLike[str], plans: list[ScenarioPlan], restart: bool) -> Store:
+    """Open the store of a comparison, which may have been made with other versions of the software."""
+    by_name = {plan.scenario.name: plan for plan in plans}
+    settings = {name: plan.settings for name, plan in by_name.items()}
+
+    def pinned_setup(job: Job, stored: StoredJob) -> stores.Setup | None:
+        name, label, _ = json.loads(job.key)
+        plan = by_name[name]
+        if not provenance.is_pinned_env(plan.scenario, settings[name], stored.run.get(name, {})):
+            return None
+        for info in plan.policies:
+            if info.spec.label == label:
+                pinned = info.is_pinned_as(stored.get(f"policy {label}", {}))
+                return stores.Setup(plan.config, info.spec.source, info.rank) if pinned else None
+        return stores.Setup(plan.config)
+
+    return Store(
+        folder,
+        settings,
+        restart=restart,
+        versions=provenance.versions(),
+        vouch=stores.reuse_check(pinned_setup, provenance.versions()),
+        upgrade=lambda stored: stores.upgrade_comparison(stored, settings),
+    )
+
+
+def _require_quick(spec: PolicySpec, config: Config) -> None:
+    pairs, limit = config.receivers * config.num_antennas, PAIR_LIMITS.get(spec.label)
+    if spec.from_all and limit is not None and pairs > limit:
         raise InputError(
             f"It is slow above {limit:,} (user, beam) pairs, and here are {pairs:,}. Name it to run it."
         )
 
 
 def _warn_of_cost(scenario: Scenario, config: Config, steps: int, policies: int) -> None:
-    factor = (
-        config.receivers
-        * config.num_antennas
-        * config.beams
-        / (Config.users * Config().num_antennas * Config.streams)
+    work, default_work = (
+        each.receivers * each.num_antennas * each.beams for each in (config, Config(beams=Config.streams))
     )
+    factor = work / default_work
     if factor >= COSTLY_FROM:
         warnings.warn(
             f"This run may take very long. With {config.num_antennas:,} antennas, {config.receivers:,} users and "
@@ -151,13 +180,15 @@ def _warn_of_cost(scenario: Scenario, config: Config, steps: int, policies: int)
         )
 
 
-def _warn_of_unidentified(heats: list[Heat]) -> None:
-    names = [heat.scenario.env_id for heat in heats if heat.identity is None]
-    names += [e.entrant.label for heat in heats for e in heat.entries if heat.identity and e.unidentified]
+def _warn_of_unidentified(plans: list[ScenarioPlan]) -> None:
+    names = [plan.scenario.env_id for plan in plans if plan.identity is None]
+    names += [
+        e.spec.label for plan in plans for e in plan.policies if plan.identity and e.knows and not e.identity
+    ]
     if names:
         warnings.warn(
             f"A resumed run will play {', '.join(dict.fromkeys(names))} again: something in there, such as an open "
-            "file or a generator, cannot be checked for changes. To vouch for an object, give it a text attribute "
+            "file or a generator, cannot be checked for changes. To avoid this, give such an object a text attribute "
             "fingerprint that changes when it does.",
             stacklevel=2,
         )
@@ -179,3 +210,47 @@ def _record(scenario: Scenario, env: gym.Env) -> dict[str, Any]:
         "own_keywords": {key: provenance.plain_value(scenario.keywords[key]) for key in own},
         "channels_fingerprint": getattr(simulator.model, "fingerprint", None),
     }
+
+
+def _why_no_bounds(simulator: Simulator) -> str | None:
+    """The reason why the optimum and the best known do not apply to this downlink, or None if they do."""
+    if simulator.config.stages.traffic.real:
+        return "it assumes full buffers, not real traffic"
+    if simulator.config.moving:
+        return "it assumes users who stand still"
+    if simulator.paths.replaying.any():
+        return "it assumes fading drawn from the covariances, not replayed"
+    if simulator.config.stages.action.flexible:
+        return "it assumes exactly Ns users, and no choice of powers"
+    return simulator.scorer.why_not_ergodic()
+
+
+def _why_rates_differ(env: gym.Env, seed: int) -> str | None:
+    """How a user's env differs from the bounds' model in an episode of random actions, or None if it does not."""
+    with warnings.catch_warnings(action="ignore"):  # They would be about the random actions.
+        try:
+            return _first_difference(env, seed)
+        except Exception as error:
+            return f"it assumes that any action is allowed, and a random one raised {error!r}"
+
+
+def _first_difference(env: gym.Env, seed: int) -> str | None:
+    view, actions = View(simulators_of(env)[0], 0, "instantaneous"), copy.deepcopy(env.action_space)
+    actions.seed(seed)
+    env.reset(seed=seed)
+    drop, truncated = (view.revision, view.power), False
+    while not truncated:
+        channels = view.channel.reshape(view.config.subbands, *view.beam_gain.shape)
+        _, _, terminated, truncated, info = env.step(actions.sample())
+        if terminated:
+            return "it is a long-run figure, and this env's episodes terminate"
+        if (view.revision, view.power) != drop:
+            return "it assumes a drop that stays as it is"
+        if not {"served", "users", "beams"} <= info.keys():
+            continue
+        expected, beams = np.zeros(channels.shape[1]), info["beams"]
+        for channel, users in zip(channels, np.reshape(info["users"], (len(channels), -1)), strict=True):
+            expected[users] += view.scorer.rates(channel[np.ix_(users, beams)].conj()) / len(channels)
+        if not np.allclose(info["served"], expected, rtol=1e-4, atol=1e-8):
+            return "it assumes beamgym's own rates, and this env serves others"
+    return None

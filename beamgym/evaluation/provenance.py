@@ -1,10 +1,10 @@
-"""What a result came from, in a form that JSON holds and that changes when the source does."""
+"""Records of what a result came from: its software, config, env and policy, as JSON values and digests."""
 
 import dataclasses
 import hashlib
 import os
 import platform
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from functools import cache
 from importlib import metadata
@@ -22,15 +22,17 @@ from beamgym.engine.config import FIRST_KEYWORDS, Config
 from beamgym.engine.lookup import simulators_of
 from beamgym.engine.simulator import Simulator
 from beamgym.engine.stages import STAGES
+from beamgym.evaluation.scenarios import Scenario
 from beamgym.identity import files_digest, identify, name_of, short_name
 from beamgym.policies.view import View
 
 ENV_PARTS = (Simulator, View, Config, EnvSpec)
-"""What an env or a policy may hold of the downlink, which ``env_identity`` covers through the config."""
+"""Identities skip these parts of an env, since ``env_identity`` covers them through the config."""
 
 _PACKAGES = ("gymnasium", "numba", "numpy", "scipy", "stable-baselines3", "torch")
 _AGENT_SUFFIXES = (".safetensors", ".zip")
 _LONGEST_LIST = 12
+_OWN = "of your own"
 
 
 def versions() -> dict[str, str]:
@@ -58,7 +60,7 @@ def config_record(config: Config) -> dict[str, Any]:
 
 
 def config_settings(config: Config) -> dict[str, Any]:
-    """The config for a store. A later field is listed only if it was set, so that earlier stores still match."""
+    """The config as a store keeps it. Newer keywords are listed only if set, so that older stores still match."""
     values = {each.name: getattr(config, each.name) for each in dataclasses.fields(config)}
     try:
         unset = Config(**{name: values[name] for name in FIRST_KEYWORDS})
@@ -74,16 +76,13 @@ def config_settings(config: Config) -> dict[str, Any]:
 def setting(name: str, value: Any) -> Any:
     """A keyword's value for a store. A user's stage goes by its name alone: the jobs' identities cover its code."""
     is_data = name in FIRST_KEYWORDS and name not in STAGES
-    return _described(value, state_digest if is_data else lambda _: "of your own")
+    return _described(value, state_digest if is_data else lambda _: _OWN)
 
 
 def plain_value(value: Any) -> Any:
     """A keyword's value for JSON. An array, a function or an object is named, with a digest of its content."""
-    if (
-        isinstance(value, tuple | list)
-        and len(value) <= _LONGEST_LIST
-        and all(isinstance(x, int | float | str) for x in value)
-    ):
+    is_short_list = isinstance(value, tuple | list) and len(value) <= _LONGEST_LIST
+    if is_short_list and all(isinstance(each, int | float | str) for each in value):
         return list(value)
     return _described(value, identify)
 
@@ -117,6 +116,18 @@ def env_identity(env: gym.Env) -> str | None:
     return identify(env, config, own, None if spec is None else spec.entry_point, opaque=ENV_PARTS)
 
 
+def is_pinned_env(scenario: Scenario, settings: Mapping[str, Any], stored: Mapping[str, Any]) -> bool:
+    """Whether this is a shipped env that its ``settings`` describe in full, and the one that a run ``stored``."""
+    config = settings["config"]
+    has_own_stage = any(
+        str(config.get(keyword)).endswith(_OWN) or ":" in str(config.get(keyword)) for keyword in STAGES
+    )
+    if not scenario.shipped or has_own_stage or str(config["codebook"]).lower().endswith(".npy"):
+        return False
+    same = all(settings[key] == stored.get(key) for key in ("config", "channels_fingerprint"))
+    return same and bool(config["channels"] is None or settings["channels_fingerprint"])
+
+
 def bound_identity(env: str | None) -> str | None:
     """The identity of a bound on an env of that identity."""
     return None if env is None else identify(env, "baselines.optimum:optimum")
@@ -133,16 +144,13 @@ def agent_files(source: Any) -> list[Path]:
 
 
 def policy_record(source: Any) -> dict[str, Any]:
-    """The ``source`` of a policy as text, and a ``fingerprint`` of its saved weights or of its module's file.
-
-    Stores of format 1 knew a policy by this alone.
-    """
+    """The ``source`` of a policy as text, and a ``fingerprint`` of its saved weights or of its module's file."""
     text = os.fspath(source) if isinstance(source, str | os.PathLike) else name_of(source)
     return {"source": text, "fingerprint": files_digest(agent_files(source) or _module_files(text))}
 
 
 def state_digest(value: Any) -> str | None:
-    """A digest of an object's pickle, as stores of format 1 hold it. Use ``identify`` for anything new."""
+    """A digest of an object's pickle, as the settings of stores hold it. Use ``identify`` for anything new."""
     try:
         return hashlib.sha256(cloudpickle.dumps(value)).hexdigest()[:16]
     except Exception:

@@ -1,19 +1,18 @@
-"""What an evaluation returns."""
+"""What an evaluation returns, and the same as flat rows for CSV and pandas."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 from beamgym.engine.config import Config
-from beamgym.errors import InputError, unknown_name
+from beamgym.errors import InputError, missing_extra, unknown_name
 from beamgym.evaluation.metrics import METRICS, headline_metric, weakest_users_metric
-from beamgym.evaluation.rows import frame_of
 from beamgym.evaluation.scenarios import Scenario
 from beamgym.jobs import Failure
 from beamgym.own import load_entry
 
-_NOTEBOOK = "beamgym.reports.notebook"  # named, since reports are made from results
+_NOTEBOOK = "beamgym.reports.notebook"  # It is loaded by name, since the reports import this module.
 _SHOWN_SCENARIOS = 3
 
 
@@ -71,7 +70,7 @@ class Crash:
     policy: str
     seeds: list[int]
     failure: Failure
-    """That of the first seed."""
+    """The failure of the first of those seeds."""
 
 
 @dataclass(frozen=True)
@@ -79,13 +78,13 @@ class Standings:
     """All that was measured on one scenario."""
 
     scenario: Scenario
-    """What was played."""
+    """The scenario that was played."""
     config: Config
     """Its env's keywords, with the defaults filled in."""
     record: dict[str, Any]
     """The env, sweep point, seeds, steps and config, as the JSON holds them."""
     results: list[Result]
-    """One for each policy that finished, in the order given."""
+    """A result for each policy that finished, in the order given."""
     bounds: list[Result]
     """The optimum and the best known, where they were computed."""
     reference: str | None
@@ -98,7 +97,7 @@ class Standings:
     @property
     def headline(self) -> str:
         """The metric that ranks the policies."""
-        stated = self.results[0].get("headline") if self.results else None  # by an earlier release, perhaps
+        stated = self.results[0].get("headline") if self.results else None  # Earlier releases had others.
         return stated or headline_metric(self.config)
 
     @property
@@ -145,11 +144,11 @@ class Comparison:
     """
 
     standings: list[Standings]
-    """One for each scenario."""
+    """The results on each scenario."""
     versions: dict[str, str]
-    """Of beamgym and the packages that it ran on, by name."""
+    """The versions of beamgym and of the packages that it ran on, by name."""
     processors: list[str]
-    """Those that the decisions were timed on."""
+    """The processors that the decisions were timed on."""
     suite: dict[str, Any] | None = None
     """The suite's ``name`` and ``version``, and whether its scenarios were ``modified``."""
     command: str | None = None
@@ -162,7 +161,7 @@ class Comparison:
 
     @property
     def crashes(self) -> list[Crash]:
-        """What failed, and so has no result."""
+        """The policies and bounds that failed, and so have no result."""
         return [crash for standings in self.standings for crash in standings.crashes]
 
     def to_frame(self, per_episode: bool = False) -> Any:
@@ -212,3 +211,48 @@ class Comparison:
         if policy not in results:
             raise unknown_name("policy", policy, results)
         return results[policy]
+
+
+def flat_row(result: Mapping[str, Any]) -> dict[str, Any]:
+    """What was run, then each mean and paired figure, with its interval under ``_low`` and ``_high``."""
+    row = {key: result[key] for key in ("scenario", "policy", "knows", "episodes", "seed", "reference")}
+    row |= {f"sweep_{key}": value for key, value in result["sweep"].items()}  # "utility" is a keyword too.
+    intervals = result["intervals"]
+    figures = {name: (result[name], intervals[name]) for name in METRICS if name in intervals}
+    for name, pair in result["paired"].items():
+        for kind in ("difference",) if METRICS[name].signed else ("difference", "ratio"):
+            figures[f"{name}_{kind}"] = pair[kind], pair[f"{kind}_interval"]
+    for name, (value, interval) in figures.items():
+        low, high = interval or (None, None)
+        row |= {name: value, f"{name}_low": low, f"{name}_high": high}
+    return row
+
+
+def episode_rows(result: Mapping[str, Any]) -> list[dict[str, Any]]:
+    """A row for each episode, with its own ``seed`` and its value of each metric."""
+    names = {key: result[key] for key in ("scenario", "policy", "knows")}
+    names |= {f"sweep_{key}": value for key, value in result["sweep"].items()}
+    return [
+        {
+            **names,
+            "seed": result["seed"] + i,
+            **{name: each[i] for name, each in result["per_episode"].items()},
+        }
+        for i in range(result["episodes"])
+    ]
+
+
+def columns_of(rows: list[dict[str, Any]]) -> list[str]:
+    """Every key of the rows, in the order of the fullest."""
+    return list({key: None for row in sorted(rows, key=len, reverse=True) for key in row})
+
+
+def frame_of(results: Iterable[Mapping[str, Any]], per_episode: bool) -> Any:
+    """A ``pandas.DataFrame`` with a row for each result, or for each of its episodes."""
+    try:
+        import pandas
+    except ImportError as error:
+        raise missing_extra("pandas", "pandas") from error
+    rows = [row for each in results for row in (episode_rows(each) if per_episode else [flat_row(each)])]
+    frame = pandas.DataFrame(rows, columns=columns_of(rows) or ["scenario", "policy", "knows"])
+    return frame.astype({name: float for name in frame if name.startswith(tuple(METRICS))})

@@ -1,4 +1,4 @@
-"""What policies are compared on: an env, its keywords and a run of seeds."""
+"""What policies are compared on: a scenario is an env with its keywords and seeds, and a suite is a fixed list."""
 
 import dataclasses
 import inspect
@@ -19,7 +19,7 @@ from gymnasium.envs.registration import EnvSpec, load_env_creator
 
 from beamgym.channels.settings import BUNDLED
 from beamgym.engine.config import Config
-from beamgym.errors import InputError, unknown_name, whole_number
+from beamgym.errors import InputError, one_of, unknown_name, whole_number
 from beamgym.identity import identify, short_name
 from beamgym.radio import codebooks
 from beamgym.registration import ALL_IDS, make_env, users_envs
@@ -27,7 +27,7 @@ from beamgym.registration import ALL_IDS, make_env, users_envs
 MAX_EPISODES = 100_000
 MAX_SWEEP_POINTS = 1000
 _KEYWORDS = [*(each.name for each in dataclasses.fields(Config)), "max_episode_steps"]
-# The keywords that take a path, and their values that are names even if a file is so called.
+# The keywords that take a path, each with the values that stay names even if a file of that name exists.
 _NAMES = {"channels": BUNDLED, "codebook": codebooks.NAMES}
 
 
@@ -38,11 +38,11 @@ class Scenario:
     env_id: str = "BeamSched-v0"
     """The env, or ``"module:id"`` for one that a module registers."""
     keywords: Mapping[str, Any] = field(default_factory=dict)
-    """Those of ``gym.make``."""
+    """The keywords of ``gym.make``."""
     episodes: int = 10
-    """How many each policy plays."""
+    """The number of episodes that each policy plays."""
     seed: int = 0
-    """That of the first episode."""
+    """The seed of the first episode."""
     title: str = ""
     """Its name in reports, which is the env's id by default."""
     sweep: Mapping[str, Any] = field(default_factory=dict)
@@ -108,7 +108,7 @@ class Scenario:
 
 
 def _portable_specs() -> Iterator[EnvSpec]:
-    """All that can be sent, since one of a user's envs may be made from another."""
+    """Each of the user's envs that can be sent to a worker. All are sent, since one may be made from another."""
     for spec in users_envs():
         with suppress(Exception):
             entry = spec.entry_point
@@ -156,8 +156,53 @@ def swept(scenario: Scenario, sweep: Mapping[str, Iterable[Any]]) -> list[Scenar
     ]
 
 
-def require_apart(keywords: Mapping[str, Any], sweep: Mapping[str, Any]) -> None:
+def require_not_swept(keywords: Mapping[str, Any], sweep: Mapping[str, Any]) -> None:
     """Raise if a keyword is both set and swept."""
     for key in sweep:
         if key in keywords:
             raise InputError(f"{key} is both set and swept. Leave one of them out.")
+
+
+@dataclass(frozen=True)
+class Suite:
+    """Fixed scenarios and test seeds, so that results from different people can be compared."""
+
+    name: str
+    """The name that reports show."""
+    version: int
+    """It goes up whenever the scenarios or their seeds change."""
+    scenarios: tuple[Scenario, ...]
+    """The scenarios, each with a title of its own."""
+
+    def choose(self, titles: Iterable[str]) -> list[Scenario]:
+        """The scenarios with these ``titles``, in the suite's order."""
+        known = [scenario.title for scenario in self.scenarios]
+        chosen = {one_of("scenario", title, known) for title in titles}
+        return [scenario for scenario in self.scenarios if scenario.title in chosen]
+
+
+# The suites avoid the default seeds of ``evaluate``, which people see every day while they develop a policy.
+_SEED = 100_000
+
+_BLOCK_FADING = (
+    Scenario("BeamSched-Small-v0", {"max_episode_steps": 1000}, 20, _SEED, "small"),
+    Scenario("BeamSched-v0", {}, 20, _SEED, "default"),
+    Scenario("BeamSched-Large-v0", {}, 10, _SEED, "large"),
+    Scenario("BeamSched-Traffic-v0", {}, 20, _SEED, "traffic"),
+    Scenario("BeamSched-Munich-v0", {}, 20, _SEED, "munich"),
+    Scenario("BeamSched-v0", {"scenario": "clustered", "paths": 6}, 20, _SEED, "clustered"),
+)
+_REALISTIC = (
+    Scenario("BeamSched-v0", {"los": "steady"}, 20, _SEED, "steady"),
+    # At 28 GHz, this speed turns a path by 0.04 of a cycle in a slot.
+    Scenario("BeamSched-v0", {"fading": "doppler", "speed_mps": 0.43}, 20, _SEED, "doppler"),
+    Scenario("BeamSched-NR-v0", {}, 10, _SEED, "nr"),
+    Scenario("BeamSched-NR-FTP-v0", {}, 10, _SEED, "nr-ftp"),
+    Scenario("BeamSched-NR-XR-v0", {}, 10, _SEED, "nr-xr"),
+)
+
+SUITES = {
+    "standard": Suite("standard", version=1, scenarios=_BLOCK_FADING),
+    "standard-v2": Suite("standard", version=2, scenarios=(*_BLOCK_FADING, *_REALISTIC)),
+}
+"""The suites, by the name that ``--suite`` takes. A name always stands for the same version."""

@@ -1,4 +1,4 @@
-"""The wrappers that a policy is played under: those that the user gave, and those that its spaces call for."""
+"""The wrappers that a policy is played under: those that the user gave, and those inferred from its spaces."""
 
 import inspect
 import itertools
@@ -36,8 +36,8 @@ class Wrapped(NamedTuple):
     source: Any
     env: gym.Env
     wrappers: list[Wrapper]
-    doubts: list[str]
-    """Why the policy may still not see what it saw in training."""
+    warnings: list[str]
+    """The reasons why the policy may still not see what it saw in training."""
 
     def policy(self) -> SchedulerPolicy | ObservingPolicy:
         """Make the policy, once the env has been reset."""
@@ -67,23 +67,23 @@ def wrapper_name(wrapper: Wrapper) -> str:
 
 
 def wrap_for(source: Any, env: gym.Env, given: Sequence[Wrapper] = ()) -> Wrapped:
-    """Apply ``given`` in order, then whatever a model's own spaces and normalisation still call for."""
+    """Apply ``given`` in order, then any wrappers that a model's spaces and normalisation still need."""
     if isinstance(source, SavedAgent):
         source = source(View(simulators_of(env)[0], 0, "statistical"))
-    # Statistics at the end stay outside the wrappers that are worked out.
+    # If the last wrapper is a normalisation, it stays outside the inferred ones.
     last = [each for each in given[-1:] if isinstance(each, Statistics)]
-    wrappers, doubts = list(given[: len(given) - len(last)]), list[str]()
+    wrappers, warnings = list(given[: len(given) - len(last)]), list[str]()
     env = _applied(wrappers, env)
     if is_ready(source) and all(isinstance(each, gym.Space) for each in _spaces(source)):
-        more = _called_for(source, env)
+        more = _inferred_wrappers(source, env)
         env, wrappers = _applied(more, env), wrappers + more
     if hasattr(source, "trained_under"):
-        doubts += _differences(source, env)
+        warnings += _differences(source, env)
         if not any(isinstance(each, Statistics) for each in given):
             last = [] if source.statistics is None else [source.statistics]
-            doubts += [source.doubt] if source.doubt else []
+            warnings += [source.doubt] if source.doubt else []
     last = [each for each in last if each.moments]
-    return Wrapped(source, _applied(last, env), wrappers + last, doubts)
+    return Wrapped(source, _applied(last, env), wrappers + last, warnings)
 
 
 def _wrapper(given: Any, allow_pickle: bool) -> Wrapper:
@@ -126,7 +126,7 @@ def _spaces(holder: Any) -> list[Any]:
 
 
 def _candidates(model: Any, env: gym.Env) -> Iterator[tuple[list[Wrapper], gym.Env]]:
-    """At most one of our wrappers, then at most one that reshapes the observation. Fewer come first."""
+    """Each stack of at most one of our wrappers and one that reshapes the observation, shortest first."""
     reshaping: list[Wrapper] = [gym.wrappers.FlattenObservation]
     if isinstance(model.observation_space, gym.spaces.Dict):
         reshaping = [partial(gym.wrappers.FilterObservation, filter_keys=list(model.observation_space))]
@@ -138,8 +138,8 @@ def _candidates(model: Any, env: gym.Env) -> Iterator[tuple[list[Wrapper], gym.E
             continue
 
 
-def _called_for(model: Any, env: gym.Env) -> list[Wrapper]:
-    """The wrappers that give the model's spaces. Those that give its bounds too come before any others."""
+def _inferred_wrappers(model: Any, env: gym.Env) -> list[Wrapper]:
+    """The wrappers that give the model's spaces. A match of shapes and bounds is preferred to one of shapes alone."""
     shapes, alike = [shapes_of(each) for each in _spaces(model)], []
     for wrappers, wrapped in _candidates(model, env):
         if _spaces(wrapped) == _spaces(model):
@@ -157,7 +157,7 @@ def _called_for(model: Any, env: gym.Env) -> list[Wrapper]:
 
 
 def _differences(model: Any, env: gym.Env) -> Iterator[str]:
-    """The signs of a wrapper that changed values in training, and that is not there now."""
+    """Warnings that a wrapper may have changed the values in training, and is missing now."""
     present = {type(layer).__name__ for layer in layers_of(env)}
     remedy = (
         "If a wrapper changed the values, the score is wrong without it: give it in wrappers= (--wrappers)."

@@ -9,7 +9,7 @@ from contextlib import contextmanager, suppress
 from typing import Any
 
 from beamgym.errors import InputError, missing_extra
-from beamgym.jobs.job import Failure, Job, attempt_parcel, lost_worker, parcel
+from beamgym.jobs.job import Failure, Job, attempt_serialised, lost_worker, serialised
 
 # On a worker: the files of the modules that jobs imported from their working directory, and their times then.
 _imported: dict[str, float] = {}
@@ -30,20 +30,20 @@ def on_cluster(jobs: Sequence[Job], scheduler: Any) -> Generator[tuple[Job, byte
                     f"{files[0]} has changed since a Dask worker imported it, so the old code would run. "
                     "Restart the workers."
                 )
-        suspects = []
+        retried = []
         for job, outcome in _submit(distributed, client, jobs):
             if outcome is None:
-                suspects.append(job)
+                retried.append(job)
             else:
                 yield job, outcome
         # Dask blames every job that a dying worker held, even one that only waited. Alone, those succeed.
-        for suspect in suspects:
-            for job, outcome in _submit(distributed, client, [suspect]):
+        for retry in retried:
+            for job, outcome in _submit(distributed, client, [retry]):
                 yield job, outcome or lost_worker("as many as Dask's allowed-failures permits")
 
 
 def _attempt(version: str, folder: str, pickled_job: bytes) -> bytes | Failure:
-    outcome = attempt_parcel(version, folder, pickled_job)
+    outcome = attempt_serialised(version, folder, pickled_job)
     for module in list(sys.modules.values()):
         file = getattr(module, "__dict__", {}).get("__file__")
         if isinstance(file, str) and file.startswith(folder + os.sep) and file not in _imported:
@@ -87,7 +87,7 @@ def _submit(distributed: Any, client: Any, jobs: Sequence[Job]) -> Iterator[tupl
     running = {}
     try:
         for order, job in enumerate(jobs):
-            message = parcel(job)
+            message = serialised(job)
             if isinstance(message, Failure):
                 yield job, message
             else:

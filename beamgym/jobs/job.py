@@ -1,4 +1,4 @@
-"""A job, its failure, and one attempt at it."""
+"""A job, the record of its failure, and running it once in this process or on a worker."""
 
 import os
 import pickle
@@ -32,9 +32,9 @@ class Job:
     function: Callable[..., Any]
     """What to call. It is sent to workers by pickling."""
     arguments: tuple[Any, ...] = ()
-    """Given to it by position."""
+    """The function's positional arguments."""
     keywords: Mapping[str, Any] = field(default_factory=dict)
-    """Given to it by name."""
+    """The function's keyword arguments."""
     settings: Mapping[str, Any] = field(default_factory=dict)
     identity: str | None = ""
 
@@ -45,12 +45,12 @@ class JobError(RuntimeError):
 
 @dataclass(frozen=True)
 class Failure:
-    """Why a job has no value. A user's mistake has no traceback; ``error`` is kept in its own process."""
+    """Why a job has no value. A user's mistake has no traceback; ``error`` is None outside the job's process."""
 
     message: str
     """What went wrong, in a line."""
     traceback: str = ""
-    """As text, or empty."""
+    """The traceback as text, or empty."""
     error: Exception | None = field(default=None, compare=False, repr=False)
 
     @classmethod
@@ -71,7 +71,7 @@ class Failure:
 
 
 def lost_worker(detail: str) -> Failure:
-    """The failure of a job that took its worker down at every attempt."""
+    """The failure of a job whose worker died at every attempt."""
     return Failure(
         f"Its worker process died at every attempt ({detail}). Look for a crash in compiled code or a "
         "lack of memory."
@@ -92,16 +92,16 @@ def import_from(folder: str) -> None:
         sys.path.append(folder)
 
 
-def parcel(job: Job) -> tuple[str, str, bytes] | Failure:
-    """The arguments of ``attempt_parcel``. Code from a script or a notebook travels by value."""
+def serialised(job: Job) -> tuple[str, str, bytes] | Failure:
+    """The arguments of ``attempt_serialised``. Code from a script or a notebook is pickled by value."""
     try:
         return __version__, os.getcwd(), cloudpickle.dumps(job)
     except Exception as error:
         return Failure(f"It cannot be sent to another process ({error}). Run it with one job.")
 
 
-def attempt_parcel(version: str, folder: str, pickled_job: bytes) -> bytes | Failure:
-    """A worker's attempt at a job that was sent from the working directory ``folder``."""
+def attempt_serialised(version: str, folder: str, pickled_job: bytes) -> bytes | Failure:
+    """Run on a worker a job that was sent from the working directory ``folder``."""
     if version != __version__:
         return Failure(f"A worker has beamgym {__version__}, not {version}. Install one version everywhere.")
     import_from(folder)

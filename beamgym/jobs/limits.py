@@ -29,7 +29,7 @@ def use_one_thread() -> None:
 
 @contextmanager
 def one_thread() -> Iterator[None]:
-    """``use_one_thread`` for the length of a block. Libraries that load inside it are released too."""
+    """``use_one_thread`` for the length of a block. Libraries that load inside it get their threads back too."""
     variables = {name: os.environ.get(name) for name in ONE_THREAD}
     counts = {each.filepath: each.num_threads for each in ThreadpoolController().lib_controllers}
     if "torch" in sys.modules:

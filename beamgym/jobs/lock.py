@@ -1,4 +1,4 @@
-"""One live run to a folder. The operating system holds the lock, so it ends with a run that is killed."""
+"""A lock that keeps a second run out of a folder. The operating system releases it if a run is killed."""
 
 import errno
 import os
@@ -27,7 +27,7 @@ class InUseError(InputError):
 def locked(folder: Path) -> Iterator[None]:
     """Make ``folder`` and keep other runs out of it, or raise ``InUseError``. No file is left behind.
 
-    A thread does not lock itself out: a notebook may still hold a loop over jobs that it broke off.
+    A thread does not lock itself out: a notebook may still hold an interrupted loop over jobs.
     """
     path = Path(os.path.realpath(folder), LOCK_FILE)
     holder = os.getpid(), threading.get_ident(), str(path)
@@ -40,14 +40,14 @@ def locked(folder: Path) -> Iterator[None]:
         yield
     finally:
         _held.discard(holder)
-        if holder[0] == os.getpid():  # A forked child shares the lock, and must leave it be.
+        if holder[0] == os.getpid():  # A forked child shares the lock, and must not release it.
             with suppress(OSError):
                 path.unlink()
             lock.release()
 
 
 def _acquire(folder: Path, path: Path) -> filelock.BaseFileLock | None:
-    """None where there can be no lock. Results still cannot mix there, since each job names its run."""
+    """The lock, or None if the folder cannot be locked. Results still cannot mix, since each job names its run."""
     lock = filelock.FileLock(path, PATIENCE_S, thread_local=False, fallback_to_soft=False)
     for _ in range(3):
         folder.mkdir(parents=True, exist_ok=True)

@@ -1,7 +1,7 @@
 """Jobs on worker processes of this machine.
 
 A worker is a fresh interpreter that reads jobs from a pipe. Unlike a ``multiprocessing`` pool, it does not
-import the caller's script again, its death loses only the job in hand, and it ends when the pipe closes, so
+import the caller's script again, its death loses only the job that it was running, and it ends when the pipe closes, so
 it cannot outlive a parent that was killed.
 """
 
@@ -16,7 +16,7 @@ from concurrent.futures import ThreadPoolExecutor, as_completed
 from contextlib import suppress
 
 from beamgym.compute.notice import announce_compiling, relay_notice
-from beamgym.jobs.job import Failure, Job, attempt_parcel, lost_worker, parcel
+from beamgym.jobs.job import Failure, Job, attempt_serialised, lost_worker, serialised
 from beamgym.jobs.limits import ONE_THREAD
 
 ATTEMPTS = 3
@@ -37,7 +37,7 @@ serve(*pipes)
 
 
 def serve(requests: int, replies: int) -> None:
-    """A worker's life: answer each parcel, and stop at once, even in mid-job, when the parent goes."""
+    """A worker's main loop. It runs each job that it is sent, and exits at once when the parent ends."""
     inbox: queue.SimpleQueue[tuple[str, str, bytes]] = queue.SimpleQueue()
 
     def listen() -> None:
@@ -55,7 +55,7 @@ def serve(requests: int, replies: int) -> None:
 
         relay_notice(lambda: send(_COMPILING))
         while True:
-            send(attempt_parcel(*inbox.get()))
+            send(attempt_serialised(*inbox.get()))
 
 
 class _Workers:
@@ -67,7 +67,7 @@ class _Workers:
         self._stopped = False
 
     def run(self, job: Job) -> bytes | Failure:
-        message = parcel(job)
+        message = serialised(job)
         if isinstance(message, Failure):
             return message
         for _ in range(ATTEMPTS):
@@ -81,7 +81,7 @@ class _Workers:
                         announce_compiling()
                 return reply
             except (EOFError, OSError, pickle.UnpicklingError):
-                _bury(process)
+                _reap(process)
         return lost_worker(f"{ATTEMPTS} attempts, exit status {process.returncode}")
 
     def stop(self) -> None:
@@ -90,9 +90,9 @@ class _Workers:
             for process in self._by_thread.values():
                 process.kill()
 
-    def bury(self) -> None:
+    def reap(self) -> None:
         for process in self._by_thread.values():
-            _bury(process)
+            _reap(process)
 
     def _own_process(self) -> "subprocess.Popen[bytes]":
         with self._lock:
@@ -109,7 +109,7 @@ class _Workers:
             return process
 
 
-def _bury(process: "subprocess.Popen[bytes]") -> None:
+def _reap(process: "subprocess.Popen[bytes]") -> None:
     process.kill()
     process.wait()
     for pipe in (process.stdin, process.stdout):
@@ -129,4 +129,4 @@ def on_processes(jobs: Sequence[Job], count: int) -> Generator[tuple[Job, bytes 
         threads.shutdown(wait=False, cancel_futures=True)
         workers.stop()
         threads.shutdown()
-        workers.bury()
+        workers.reap()

@@ -26,9 +26,9 @@ class Finished:
     """The value or the failure of every job, by key, in the order that the jobs were given."""
 
     values: dict[str, Any]
-    """What each job that ended well returned."""
+    """What each successful job returned."""
     failures: dict[str, Failure]
-    """Why each of the others did not."""
+    """The failure of each other job."""
 
     def require_all(self) -> dict[str, Any]:
         """The values. If any job failed, the first failure is raised."""
@@ -91,12 +91,12 @@ def iterate_jobs(
 
 
 def _stored(jobs: list[Job], store: Store, report: bool) -> Generator[tuple[str, Any], None, list[Job]]:
-    """Yield what the store has, once it has refused none of the jobs, and return the other jobs."""
+    """Check all jobs against the store, then yield the values that it has, and return the other jobs."""
     done = {job.key for job in jobs if store.has(job)}
     again = sum(store.has_file(job) for job in jobs if job.key not in done)
     if report and (done or again):
         why = (
-            f" {again} will run again: they are damaged, or their code or data may have changed."
+            f" {again} will run again: they are damaged, or their code, data or libraries may have changed."
             if again
             else ""
         )
@@ -111,7 +111,7 @@ def _stored(jobs: list[Job], store: Store, report: bool) -> Generator[tuple[str,
 
 
 def check_workers(workers: int, scheduler: Any) -> None:
-    """Raise unless these name one place to run."""
+    """Raise if the number of ``workers`` is invalid, or if both workers and a ``scheduler`` are given."""
     if whole_number("jobs", workers, high=MAX_WORKERS) > 1 and scheduler is not None:
         raise InputError(f"jobs={workers} and a Dask scheduler both say where to run. Leave one of them out.")
 

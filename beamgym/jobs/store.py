@@ -2,6 +2,7 @@
 
 ``store.json`` holds the run's settings. Each job is a zip archive of ``value.npz`` (see ``packing``) and
 ``job.json``: its key, settings and identity, and a digest of the run's settings. Format 1 lacked the last two.
+A store of format 1 or of other software versions moves into ``earlier/`` unchanged, and is only read from then on.
 """
 
 import hashlib
@@ -22,9 +23,17 @@ from beamgym.jobs.settings import as_json, differences
 
 FORMAT = "beamgym-store"
 FORMAT_VERSION = 2
-_MANIFEST = "store.json"
+_MANIFEST, _EARLIER = "store.json", "earlier"
 _JOBS = f"{'[0-9a-f]' * 32}.job"
-_DRAFTS = (".*.partial.job", ".store.*.partial.json")  # of ``atomic_path``, which a kill leaves
+_DRAFTS = (".*.partial.job", ".store.*.partial.json")  # A killed ``atomic_path`` leaves these.
+
+
+class StoredJob(dict[str, Any]):
+    """The settings of a stored job, with the settings of its ``run``, its ``identity`` and its ``packed`` value."""
+
+    def __init__(self, header: dict[str, Any], run: dict[str, Any], packed: bytes) -> None:
+        super().__init__(header["settings"])
+        self.run, self.identity, self.packed = run, header.get("identity"), packed
 
 
 class Store:
@@ -33,9 +42,10 @@ class Store:
     A folder that holds jobs made under other settings is refused, unless ``restart`` empties it first. So is
     one that another run is using.
 
-    Jobs of format 1 have no identity. ``vouch(job, stored_settings)`` says of each whether its value still
-    holds; if not, it runs again. Without ``vouch``, they hold for jobs that ask for no identity.
-    ``upgrade(stored_settings)`` rewrites the run's settings in a store of format 1 to today's form.
+    A folder of format 1, or one made with other ``versions`` of the software, is opened and loses nothing.
+    ``upgrade(stored_settings)`` rewrites its run's settings to today's form, and ``vouch(job, stored_settings)`` says
+    whether a job's value still holds. If not, the job runs again. Without ``vouch``, only values of format 1 are
+    reused, for jobs that ask for no identity.
     """
 
     def __init__(
@@ -46,13 +56,15 @@ class Store:
         restart: bool = False,
         vouch: Callable[[Job, Mapping[str, Any]], bool] | None = None,
         upgrade: Callable[[dict[str, Any]], dict[str, Any]] = dict,
+        versions: Mapping[str, str] | None = None,
     ) -> None:
         self.folder = Path(folder)
-        self._settings = as_json(settings)
+        self._versions = {} if versions is None else {"versions": dict(versions)}
+        self._settings = as_json({**settings, **self._versions})
         self._vouch, self._upgrade = vouch, upgrade
         self._uses = 0
-        self._unidentified = uuid.uuid4().hex  # stands for an identity of None, and no later run knows it
-        self._manifest()  # Nothing is written to a folder that is not a store, not even the lock.
+        self._unidentified = uuid.uuid4().hex  # It replaces an identity of None, and matches no later run.
+        _read_manifest(self.folder)  # Nothing is written to a folder that is not a store, not even the lock.
         with locked(self.folder):
             if restart:
                 _empty(self.folder)
@@ -75,7 +87,9 @@ class Store:
                 self._unidentified = uuid.uuid4().hex
 
     def __len__(self) -> int:
-        return sum(1 for _ in self.folder.glob(_JOBS))
+        return len(
+            {path.name for where in (_JOBS, f"{_EARLIER}/*/{_JOBS}") for path in self.folder.glob(where)}
+        )
 
     def has(self, job: Job) -> bool:
         """Whether the value of ``job`` is here, whole and current. One made under other settings is refused."""
@@ -83,23 +97,19 @@ class Store:
 
     def has_file(self, job: Job) -> bool:
         """Whether anything is stored under the key of ``job``, even if it is damaged or out of date."""
-        return self._path(job).exists()
+        return any((folder / _file_name(job)).exists() for folder in (self.folder, *self._earlier))
 
     def load(self, job: Job) -> bytes | None:
         """The packed value of ``job`` if the store ``has`` it, or else None."""
-        try:
-            with zipfile.ZipFile(self._path(job)) as archive:
-                header, packed = json.loads(archive.read("job.json")), archive.read("value.npz")
-            if header["key"] != job.key or not isinstance(header["settings"], dict):
-                return None
-        except Exception:  # Reading checks the CRCs. A damaged directory can make zipfile raise anything.
-            return None
-        if not self._still_holds(job, header):
-            return None
-        if "run" not in header:  # From now on it has an identity, so that a later change is noticed.
-            with suppress(OSError):
-                self.write(job, packed)
-        return packed
+        if (stored := _read_job(self.folder, self._manifest, job)) is not None:
+            self._require_same(stored, as_json(job.settings))
+            return stored.packed if stored.identity == self._identity(job) else None
+        for folder, manifest in self._earlier.items():
+            if (stored := _read_job(folder, manifest, job)) is not None and self._still_holds(job, stored):
+                with suppress(OSError):  # The copy has today's identity, so that a later change is noticed.
+                    self.write(job, stored.packed)
+                return stored.packed
+        return None
 
     def read(self, job: Job) -> bytes:
         """The packed value of a ``job`` that the store has."""
@@ -113,9 +123,9 @@ class Store:
             "key": job.key,
             "settings": as_json(job.settings),
             "identity": self._identity(job),
-            "run": self._run,
+            "run": _digest(self._manifest["settings"]),
         }
-        with atomic_path(self._path(job)) as draft, zipfile.ZipFile(draft, "w") as archive:
+        with atomic_path(self.folder / _file_name(job)) as draft, zipfile.ZipFile(draft, "w") as archive:
             archive.writestr("job.json", json.dumps(header))
             archive.writestr("value.npz", packed)
 
@@ -123,70 +133,47 @@ class Store:
         """Remove the store's own files, and the folder if nothing else is in it."""
         discard_store(self.folder)
 
-    def _path(self, job: Job) -> Path:
-        digest = hashlib.sha256(job.key.encode(errors="backslashreplace")).hexdigest()
-        return self.folder / f"{digest[:32]}.job"
-
     def _identity(self, job: Job) -> str:
         return self._unidentified if job.identity is None else job.identity
 
-    def _still_holds(self, job: Job, header: dict[str, Any]) -> bool:
-        if "run" not in header:
-            if not self._from_format_1 or job.identity is None:
-                return False
-            if self._vouch is not None:
-                return self._vouch(job, header["settings"])
-        elif header["run"] != self._run:
-            return False
-        self._require_same(header["settings"], as_json(job.settings))
-        return header.get("identity", "") == self._identity(job)
+    def _has_same_versions(self, settings: Mapping[str, Any]) -> bool:
+        return all(settings.get(key) == value for key, value in self._versions.items())
+
+    def _still_holds(self, job: Job, stored: StoredJob) -> bool:
+        """Whether a job from an earlier store can be reused."""
+        if self._has_same_versions(stored.run) and (stored.identity is not None or self._vouch is None):
+            return stored == as_json(job.settings) and (stored.identity or "") == job.identity
+        return job.identity is not None and self._vouch is not None and self._vouch(job, stored)
+
+    def _upgraded(self, manifest: dict[str, Any]) -> dict[str, Any]:
+        """The settings of a stored run, in a form that can be compared with this run's."""
+        stored = manifest["settings"]
+        if manifest["format_version"] > 1 and self._has_same_versions(stored):
+            return stored
+        return as_json({**self._upgrade(stored), **self._versions})
 
     def _claim(self) -> None:
-        """Make the manifest this run's, unless it stands for jobs of other settings. The lock must be held."""
-        earlier = self._manifest()
-        manifest = {"format": FORMAT, "format_version": FORMAT_VERSION, "settings": self._settings}
-        if earlier is not None and len(self):
-            first_format = earlier["format_version"] == 1
-            stored = self._upgrade(earlier["settings"]) if first_format else earlier["settings"]
-            self._require_same(stored, self._settings)
-            manifest["settings"] = stored  # The digest would differ for 30 and 30.0.
-            if first_format or earlier.get("from_format_1"):
-                manifest["from_format_1"] = True
-        self._from_format_1 = "from_format_1" in manifest
-        self._run = hashlib.sha256(json.dumps(manifest["settings"], sort_keys=True).encode()).hexdigest()
-        if json.dumps(manifest) != json.dumps(earlier):
-            write_atomically(self.folder / _MANIFEST, json.dumps(manifest, indent=1))
-
-    def _manifest(self) -> dict[str, Any] | None:
-        """None for a new store, and for one that has only its jobs left."""
-        path = self.folder / _MANIFEST
-        if self.folder.exists() and not self.folder.is_dir():
-            raise InputError(f"Cannot keep finished jobs in {self.folder}: it is a file. Give a folder.")
-        try:
-            content = path.read_bytes()
-        except FileNotFoundError:
-            if any(not each.match(_JOBS) and each != path for each in self.folder.glob("[!.]*")):
-                raise InputError(
-                    f"Cannot keep finished jobs in {self.folder}: it holds other files and no {_MANIFEST}. "
-                    "Give a new or an empty folder."
-                ) from None
-            return None
-        damaged = InputError(
-            f"{path} is damaged, or is not beamgym's. Give another folder, or delete this one."
-        )
-        try:
-            manifest = json.loads(content)
-            kind, version = manifest["format"], int(manifest["format_version"])
-        except (ValueError, KeyError, TypeError, OverflowError, RecursionError) as error:
-            raise damaged from error
-        if kind == FORMAT and version > FORMAT_VERSION:
-            raise InputError(
-                f"{self.folder} has format version {version}, and this beamgym reads up to {FORMAT_VERSION}. "
-                "Upgrade beamgym, or give another folder."
-            )
-        if kind != FORMAT or not isinstance(manifest.get("settings"), dict):
-            raise damaged
-        return manifest
+        """Make the manifest this run's, unless the folder has jobs of other settings. The lock must be held."""
+        found = _read_manifest(self.folder)
+        self._manifest: dict[str, Any] = {
+            "format": FORMAT,
+            "format_version": FORMAT_VERSION,
+            "settings": self._settings,
+        }
+        if found is not None and len(self):
+            self._require_same(self._upgraded(found), self._settings)
+            if _has_format_1_jobs(found) or not self._has_same_versions(found["settings"]):
+                _set_aside(self.folder, found)
+            else:
+                self._manifest = found  # A new one would have another digest if 30 has become 30.0.
+        if json.dumps(self._manifest) != json.dumps(found):
+            write_atomically(self.folder / _MANIFEST, json.dumps(self._manifest, indent=1))
+        self._earlier = {}
+        for folder in sorted(self.folder.glob(f"{_EARLIER}/*")):
+            with suppress(InputError):  # A damaged earlier store only means that its jobs run again.
+                manifest = _read_manifest(folder)
+                if manifest is not None and not any(differences(self._upgraded(manifest), self._settings)):
+                    self._earlier[folder] = manifest
 
     def _require_same(self, earlier: Any, settings: Any) -> None:
         found = list(differences(earlier, settings))
@@ -196,6 +183,69 @@ class Store:
                 f"Cannot resume from {self.folder}, which was made under other settings: "
                 f"{'; '.join(found[:6])}{more}. Restore them, or delete that folder to start afresh."
             )
+
+
+def _file_name(job: Job) -> str:
+    return f"{hashlib.sha256(job.key.encode(errors='backslashreplace')).hexdigest()[:32]}.job"
+
+
+def _digest(settings: Mapping[str, Any]) -> str:
+    return hashlib.sha256(json.dumps(settings, sort_keys=True).encode()).hexdigest()
+
+
+def _has_format_1_jobs(manifest: Mapping[str, Any]) -> bool:
+    return manifest["format_version"] == 1 or "from_format_1" in manifest
+
+
+def _read_job(folder: Path, manifest: dict[str, Any], job: Job) -> StoredJob | None:
+    """What ``folder`` holds under the job's key, if it is whole and belongs to the run of this ``manifest``."""
+    try:
+        with zipfile.ZipFile(folder / _file_name(job)) as archive:
+            header, packed = json.loads(archive.read("job.json")), archive.read("value.npz")
+        run = manifest["settings"]
+        belongs = header["run"] == _digest(run) if "run" in header else _has_format_1_jobs(manifest)
+        return StoredJob(header, run, packed) if belongs and header["key"] == job.key else None
+    except Exception:  # Reading checks the CRCs. A damaged directory can make zipfile raise anything.
+        return None
+
+
+def _set_aside(folder: Path, manifest: dict[str, Any]) -> None:
+    """Move the jobs to a store of their own under ``earlier/``. If this is interrupted, the next run completes it."""
+    target = folder / _EARLIER / _digest(manifest)[:12]
+    write_atomically(target / _MANIFEST, json.dumps(manifest, indent=1))
+    for path in list(folder.glob(_JOBS)):
+        path.replace(target / path.name)
+
+
+def _read_manifest(folder: Path) -> dict[str, Any] | None:
+    """The checked manifest. None for a new store, and for one that has only its jobs left."""
+    path = folder / _MANIFEST
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"Cannot keep finished jobs in {folder}: it is a file. Give a folder.")
+    try:
+        content = path.read_bytes()
+    except FileNotFoundError:
+        ours = {path, *(each.parents[1] for each in folder.glob(f"{_EARLIER}/*/{_MANIFEST}"))}
+        if any(not each.match(_JOBS) and each not in ours for each in folder.glob("[!.]*")):
+            raise InputError(
+                f"Cannot keep finished jobs in {folder}: it holds other files and no {_MANIFEST}. "
+                "Give a new or an empty folder."
+            ) from None
+        return None
+    damaged = InputError(f"{path} is damaged, or is not beamgym's. Give another folder, or delete this one.")
+    try:
+        manifest = json.loads(content)
+        kind, version = manifest["format"], int(manifest["format_version"])
+    except (ValueError, KeyError, TypeError, OverflowError, RecursionError) as error:
+        raise damaged from error
+    if kind == FORMAT and version > FORMAT_VERSION:
+        raise InputError(
+            f"{folder} has format version {version}, and this beamgym reads up to {FORMAT_VERSION}. "
+            "Upgrade beamgym, or give another folder."
+        )
+    if kind != FORMAT or not isinstance(manifest.get("settings"), dict):
+        raise damaged
+    return manifest
 
 
 def discard_store(folder: str | os.PathLike[str]) -> None:
@@ -210,7 +260,12 @@ def discard_store(folder: str | os.PathLike[str]) -> None:
 
 
 def _empty(folder: Path) -> None:
-    """The manifest goes last, so this can be interrupted."""
+    """Remove a store's files. The manifest goes last, so that this can be interrupted."""
+    for manifest in list(folder.glob(f"{_EARLIER}/*/{_MANIFEST}")):
+        _empty(manifest.parent)
+        with suppress(OSError):  # A folder that holds other files stays.
+            manifest.parent.rmdir()
+            manifest.parent.parent.rmdir()
     for pattern in (_JOBS, *_DRAFTS, _MANIFEST):
         for path in list(folder.glob(pattern)):
             path.unlink(missing_ok=True)

@@ -8,7 +8,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from beamgym.evaluation import Comparison
-from beamgym.evaluation.rows import columns_of, flat_row
+from beamgym.evaluation.results import columns_of, flat_row
 from beamgym.evaluation.scenarios import value_text
 from beamgym.reports.tables import printable
 

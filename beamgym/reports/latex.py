@@ -25,7 +25,7 @@ _ACCENTS = dict(zip("\u0300\u0301\u0302\u0303\u0308\u030c\u0327", "`'^~\"vc", st
 
 
 def latex_report(comparison: Comparison) -> str:
-    """A float for each table, in ASCII. They need the packages booktabs and graphicx."""
+    """A floating environment for each table, in ASCII. The tables need the packages booktabs and graphicx."""
     comments = [tables.heading(comparison), comparison.command or "", tables.versions_note(comparison)]
     comments.append(r"Needs \usepackage{booktabs,graphicx}.")
     lines = [tables.printable(each).encode("ascii", "backslashreplace").decode() for each in comments if each]

@@ -6,7 +6,7 @@ from beamgym.evaluation import Comparison, Result
 from beamgym.reports import tables
 from beamgym.reports.tables import NAME_COLUMNS, Cell, Table
 
-MAX_SCENARIO_TABLES = 3  # Past this, the summary stands for them.
+MAX_SCENARIO_TABLES = 3  # With more scenarios, only the summary is shown.
 
 
 def comparison_html(comparison: Comparison) -> str:

@@ -20,7 +20,7 @@ MAX_PICTURED_SCENARIOS = 24
 
 
 class Picture(NamedTuple):
-    """An SVG as a data address. Inside ``<img>``, nothing in it can run."""
+    """An SVG picture as a data URL. Browsers run no script from a picture inside ``<img>``."""
 
     caption: str
     address: str

@@ -6,9 +6,15 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from beamgym.evaluation import Comparison, Result, Standings
-from beamgym.evaluation.bounds import BEST_KNOWN, OPTIMUM, SHARE_METRICS
 from beamgym.evaluation.intervals import Interval
-from beamgym.evaluation.metrics import METRICS, has_virtual_queues, weakest_users_metric
+from beamgym.evaluation.metrics import (
+    BEST_KNOWN,
+    METRICS,
+    OPTIMUM,
+    SHARE_METRICS,
+    has_virtual_queues,
+    weakest_users_metric,
+)
 
 BLANK = "–"
 NAME_COLUMNS = 2  # Every table starts with the policy and what it knows.
@@ -42,7 +48,7 @@ _RANK_SHARES = Cell("rank shares", "1 / 2 / ... layers")
 
 
 class Table(NamedTuple):
-    """No text in a table has a control character."""
+    """A table with its caption and notes. None of its text has a control character."""
 
     title: str
     caption: str
@@ -50,7 +56,7 @@ class Table(NamedTuple):
     rows: list[list[Cell]]
     notes: list[str]
     first_bound: int | None = None
-    """The row from which on there are bounds, not policies."""
+    """The index of the first row that is a bound and not a policy."""
 
 
 def printable(text: str) -> str:
@@ -169,7 +175,7 @@ def _rank_shares(result: Result) -> Cell:
 
 
 def _other_metrics(standings: Standings, compact: bool) -> list[str]:
-    """Those that say something about this kind of traffic and radio."""
+    """The further metrics that are informative for this kind of traffic and radio."""
     traffic = standings.config.stages.traffic
     measured = [
         name for name in (*_PACKETS, *_RADIO) if any(name in each.per_episode for each in standings.results)
@@ -198,7 +204,7 @@ def result_table(result: Result) -> Table:
 
 
 def _headlines(results: list[Result], standings: Standings) -> list[Cell]:
-    """The headline means. The best policy's is marked, unless all are level."""
+    """The headline means. The best policy's is marked, unless all policies are equal."""
     keys = {result.policy: standings.rank_key(result) for result in standings.results}
     best = min(keys.values()) if len(set(keys.values())) > 1 else ()
     return [
@@ -212,7 +218,7 @@ def _names(result: Result) -> list[Cell]:
 
 
 def _decimals(values: list[float | None]) -> int:
-    """Enough for four figures of the largest value, and two of a small one. Rounding error does not count."""
+    """The decimals that show four digits of the largest value and two of a small one, ignoring rounding error."""
     sizes = [abs(value) for value in values if value is not None and 1e-12 < abs(value) < math.inf]
     if not sizes:
         return 3

@@ -109,6 +109,7 @@ def test_every_experiment_fills_its_panels(name):
     assert all(each.lines and each.get_xlabel() and each.get_ylabel() for each in axes)
 
 
+@pytest.mark.slow
 def test_the_command_writes_a_picture_and_its_numbers_and_resumes(tmp_path, capsys):
     command = ["reproduce", "tradeoff", "--quick", "--blocks", "40", "--jobs", "1", "--out", str(tmp_path)]
     assert main(command) == 0

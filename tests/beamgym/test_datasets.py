@@ -105,6 +105,7 @@ def test_any_policy_gives_repeatable_masks_and_clean_observations():
     assert (first[0].observations["queues"] > 0).all()
 
 
+@pytest.mark.slow
 def test_processes_and_a_cluster_record_the_same():
     distributed = pytest.importorskip("distributed")
     assert main([*COMMAND, "--id", "one-v0"]) == 0
@@ -266,6 +267,7 @@ for room in (20_000, 50_000, 90_000):
 
 
 @pytest.mark.skipif(not hasattr(signal, "SIGXFSZ"), reason="This platform cannot limit a file's size.")
+@pytest.mark.slow
 def test_a_full_disk_gives_one_line_and_loses_no_episode(root, capsys):
     words = [*COMMAND, "--id", "full-v0"]
     done = subprocess.run([sys.executable, "-B", "-c", FULL_DISK, *words], capture_output=True, text=True)

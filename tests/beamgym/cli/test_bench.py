@@ -61,6 +61,7 @@ def bench(command=RUN, status=0):
     return json.loads(Path("out.json").read_text(), object_hook=untimed)
 
 
+@pytest.mark.slow
 def test_two_jobs_match_one_though_a_worker_is_killed():
     alone = bench()
     Path("kill-worker").touch()
@@ -68,6 +69,7 @@ def test_two_jobs_match_one_though_a_worker_is_killed():
     assert not Path("kill-worker").exists() and not Path("out.json.episodes").exists()
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_matches_one_job_though_a_worker_is_killed():
     distributed = pytest.importorskip("distributed")
     local = {
@@ -84,6 +86,7 @@ def test_a_dask_cluster_matches_one_job_though_a_worker_is_killed():
     assert not Path("kill-worker").exists()
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_under_the_same_settings_only(capsys):
     alone = bench()
     Path("kill-parent").touch()

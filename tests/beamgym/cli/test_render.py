@@ -11,6 +11,7 @@ from beamgym.cli import main
 COMMAND = ["render", "--env", "BeamSched-Small-v0", "--policy", "round-robin"]
 
 
+@pytest.mark.slow
 def test_the_gif_and_the_png_hold_the_envs_frames(tmp_path):
     gif, png = tmp_path / "new" / "a.gif", tmp_path / "a.PNG"
     command = [*COMMAND, "--set", "snr_db=10", "--seed", "3", "--skip", "2"]

@@ -9,7 +9,7 @@ import pytest
 
 import beamgym
 from beamgym.errors import InputError
-from beamgym.evaluation import SUITES, Scenario, bounds, compare, compare_scenarios, evaluate
+from beamgym.evaluation import SUITES, Scenario, compare, compare_scenarios, evaluate
 from beamgym.policies import registry
 
 TINY = {"antennas": 8, "users": 6, "streams": 2, "max_episode_steps": 30}
@@ -148,7 +148,8 @@ def test_bounds_are_solved_once_a_drop_under_their_own_names(monkeypatch):
 
         return (lambda config: True) if entry.endswith("can_list") else solve
 
-    monkeypatch.setattr(bounds, "load_entry", solver)
+    for module in ("planning", "episode"):
+        monkeypatch.setattr(f"beamgym.evaluation.{module}.load_entry", solver)
     comparison = compare(["random", "max-weight"], episodes=3, best_known=True, **TINY)
     assert len(calls) == 6 and {call[1:] for call in calls} == {("statistical", 0)}
     ours, best = (np.array(comparison[name].per_episode["geomean_rate"]) for name in ("random", "optimum"))
@@ -201,7 +202,7 @@ def test_version_1_of_the_suite_is_fixed():
 
 def test_all_leaves_out_what_does_not_fit(monkeypatch):
     shipped = dict.fromkeys(["random", "rzf-search", "exhaustive"])
-    monkeypatch.setattr("beamgym.evaluation.entrants.SHIPPED", shipped)
+    monkeypatch.setattr("beamgym.evaluation.policy_specs.SHIPPED", shipped)
     scenario = Scenario("BeamSched-Large-v0", {"max_episode_steps": 1}, episodes=1)
     comparison = compare_scenarios(["all"], [scenario], suite=SUITES["standard"])
     assert [result.policy for result in comparison] == ["random"]

@@ -85,6 +85,7 @@ TRAINED_UNDER = [
 
 
 @pytest.mark.parametrize(("algorithm", "wrappers"), TRAINED_UNDER)
+@pytest.mark.slow
 def test_wrappers_are_worked_out_for_objects_and_zips(algorithm, wrappers, tmp_path):
     env = wrapped(*wrappers)
     model = algorithm(wrapped(*wrappers), seed=0)

@@ -11,9 +11,7 @@ import pytest
 import beamgym
 from beamgym import InputError, compare
 from beamgym.evaluation import Scenario, planning
-from beamgym.evaluation.entrants import entrants_of
-from beamgym.evaluation.rehearsal import rehearse
-from beamgym.evaluation.released import is_same
+from beamgym.evaluation.policy_specs import PolicyInfo, policy_specs
 from beamgym.reports import report_text
 from beamgym.wrappers import OnePickPerStep
 
@@ -221,15 +219,11 @@ def test_what_cannot_be_identified_is_played_again(tmp_path):
         assert played[-1] == 19
 
 
-@pytest.mark.parametrize(
-    ("name", "paths", "holds"),
-    [("igs", 11, True), ("bcu", 10, True), ("bcu", 11, False), ("pretrained", 3, False)],
-)
-def test_an_episode_of_format_1_holds_where_the_policy_decides_as_it_did(name, paths, holds):
-    (entrant,) = entrants_of([name])
-    entry = rehearse(entrant, Scenario(keywords={"paths": paths}), False)
-    assert is_same(entry, {"source": entrant.source}) == holds
-    assert not is_same(entry, {"source": "baselines.heuristics:MaxWeight"})
+@pytest.mark.parametrize(("name", "pinned"), [("igs", True), ("pretrained", False)])
+def test_only_a_solver_is_known_across_releases_by_its_name(name, pinned):
+    (spec,) = policy_specs([name])
+    assert PolicyInfo(spec).is_pinned_as({"source": spec.source}) == pinned
+    assert not PolicyInfo(spec).is_pinned_as({"source": "baselines.heuristics:MaxWeight"})
 
 
 def test_workers_get_absolute_paths(tmp_path, monkeypatch):

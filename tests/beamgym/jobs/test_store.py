@@ -6,6 +6,7 @@ import shutil
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import pytest
 
@@ -194,3 +195,25 @@ def test_a_store_that_another_run_has_removed_is_made_again(tmp_path):
     (store.folder / f".{'0' * 32}.12345678.partial.job").touch()
     discard_store(store.folder)
     assert not list(tmp_path.iterdir())
+
+
+def test_each_version_of_the_software_keeps_its_own_values(tmp_path):
+    counts = [len(run(tmp_path, versions={"numpy": each})[0]) for each in "11212"]
+    assert counts == [3, 0, 3, 0, 0]
+    with pytest.raises(InputError, match="other was not set"):
+        run(tmp_path, {**SETTINGS, "other": 1}, versions={"numpy": "3"})
+    assert run(tmp_path, versions={"numpy": "3"}, vouch=lambda job, _: job.key != "c")[0] == ["c"]
+    assert len(run(tmp_path, identity="edited", versions={"numpy": "3"}, vouch=lambda *_: True)[0]) == 3
+    assert len(run(tmp_path, versions={"numpy": "1"}, restart=True)[0]) == 3
+    assert not (tmp_path / "earlier").exists()
+
+
+def test_an_interrupted_move_to_earlier_is_completed(tmp_path, monkeypatch):
+    run(tmp_path, versions={"numpy": "1"})
+    replace, moves = Path.replace, iter(range(2))  # the manifest's copy, and one job
+    with monkeypatch.context() as patch, pytest.raises(StopIteration):
+        patch.setattr(Path, "replace", lambda *paths: (next(moves), replace(*paths)))
+        Store(tmp_path, SETTINGS, versions={"numpy": "2"})
+    assert run(tmp_path, versions={"numpy": "2"}, vouch=lambda *_: True)[0] == []
+    (tmp_path / "store.json").unlink()
+    assert len(run(tmp_path, {"other": 1}, versions={"numpy": "1"})[0]) == 3

@@ -97,6 +97,7 @@ def test_latex_has_no_command_from_names(comparison):
     assert bare.count("{") == bare.count("}") and "\n[" not in text
 
 
+@pytest.mark.slow
 def test_html_is_self_contained_and_names_stay_text(comparison):
     tags, texts = [], []
     parser = HTMLParser()

@@ -1,4 +1,4 @@
-"""Where a data set goes in Minari's folder, and where it is put together."""
+"""The paths of a data set in Minari's folder: its final one, and those used while it is recorded."""
 
 import os
 import re
@@ -54,10 +54,10 @@ def episodes_folder(target: Path) -> Path:
 
 
 @contextmanager
-def drafted(target: Path, dataset_id: str) -> Iterator[Path]:
-    """Yield a folder to write to, and make it the data set if the block succeeds. No draft stays behind.
+def draft_folder(target: Path, dataset_id: str) -> Iterator[Path]:
+    """Yield a folder to write to, and make it the data set if the block succeeds. The draft is always removed.
 
-    The caller keeps other runs out of ``episodes_folder``, so any other draft is that of a run that was killed.
+    The caller keeps other runs out of ``episodes_folder``, so any older draft was left by a killed run.
     """
     episodes = episodes_folder(target)
     for left in episodes.parent.iterdir():

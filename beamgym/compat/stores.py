@@ -1,0 +1,139 @@
+"""Which results in a store of an earlier release, or of other library versions, can be reused.
+
+The tests in ``tests/release`` hold every release to the dynamics and decisions of those before it, except where
+``CORRECTIONS`` says otherwise. A new release adds its entry there, even if it corrects nothing.
+"""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from beamgym.jobs.job import Job, attempt
+from beamgym.jobs.limits import one_thread
+from beamgym.jobs.packing import unpack
+from beamgym.jobs.store import StoredJob
+
+_AGENT_LIBRARIES = ("torch", "stable-baselines3")
+_TIMING_KEYS = ("decision_ms", "processor")
+
+
+class Setup(NamedTuple):
+    """What a job computes on a shipped env: the config, the policy's source and the rank of the covariances."""
+
+    config: Any
+    policy: str = "baselines.optimum"
+    rank: int = 0
+
+
+def _moved_by_85adc45(setup: Setup) -> bool:
+    """Above rank 10, BCU relaxes over truncated covariances."""
+    return setup.policy.startswith("baselines.bcu:") and setup.rank > 10
+
+
+def _moved_by_0_2_0(setup: Setup) -> bool:
+    """The NR link, lost bits, the estimate's expected error and the standard schedulers were corrected."""
+    config, traffic = setup.config, setup.config.stages.traffic
+    inexact = config.csi_period > 1 or config.csi_delay > 0 or config.csi_error_db is not None
+    is_agent = not setup.policy.startswith("baselines.")
+    return (
+        traffic.loses_bits(config)
+        or (inexact and (is_agent or setup.policy.endswith((":RobustGreedy", ":GreedyInstant"))))
+        or (traffic.real and setup.policy.startswith("baselines.standard:"))
+    )
+
+
+CORRECTIONS: dict[str, Callable[[Setup], bool]] = {
+    "c543b85": lambda _: False,
+    "85adc45": _moved_by_85adc45,
+    "0.2.0": _moved_by_0_2_0,
+}
+"""For each release in order, whether it changed the results of a setup. The first two both have version 0.1.0."""
+
+
+def is_unchanged_since(release: str, setup: Setup) -> bool:
+    """Whether ``release`` is known, and no later one has changed the results of ``setup``."""
+    names = list(CORRECTIONS)
+    return release in names and not any(
+        CORRECTIONS[name](setup) for name in names[names.index(release) + 1 :]
+    )
+
+
+def reuse_check(
+    setup_of: Callable[[Job, StoredJob], Setup | None], versions: Mapping[str, str]
+) -> Callable[[Job, Any], bool]:
+    """The ``vouch`` of a ``Store``. ``setup_of`` gives None for a job that involves a user's own code.
+
+    A value is reused if the libraries behind it have today's ``versions`` and no correction has moved it. A store
+    does not show a policy's arguments or edits to beamgym's source, so the first job of each setup is also run
+    again, and must give the stored value.
+    """
+    confirmed: dict[tuple[Any, ...], bool] = {}
+
+    def vouch(job: Job, stored: StoredJob) -> bool:
+        if (setup := setup_of(job, stored)) is None:
+            return False
+        made_with = stored.run.get(
+            "versions", stored.run
+        )  # Figure stores of 0.1.0 name only beamgym's version.
+        unused = ("beamgym", *(_AGENT_LIBRARIES if setup.policy.startswith("baselines.") else ()))
+        if any(made_with.get(name, now) != now for name, now in versions.items() if name not in unused):
+            return False
+        release = made_with.get("beamgym")
+        if release == "0.1.0":
+            release = "c543b85" if stored.identity is None else "85adc45"
+        if not is_unchanged_since(release, setup):
+            return False
+        group = job.function, job.identity, stored.identity, repr(setup)
+        if group not in confirmed:
+            with one_thread():
+                outcome = attempt(job)
+            confirmed[group] = isinstance(outcome, bytes) and _agrees(unpack(stored.packed), unpack(outcome))
+        return confirmed[group]
+
+    return vouch
+
+
+def _agrees(stored: Any, now: Any) -> bool:
+    """Whether a value is the stored one, up to rounding and timings. It may have gained entries."""
+    if isinstance(stored, dict):
+        return all(key in now and _agrees(stored[key], now[key]) for key in stored if key not in _TIMING_KEYS)
+    if isinstance(stored, list):
+        return len(stored) == len(now) and all(map(_agrees, stored, now))
+    if isinstance(stored, str | None) or isinstance(now, str | None):
+        return stored == now
+    return np.shape(stored) == np.shape(now) and np.allclose(stored, now, 1e-6, 1e-9, equal_nan=True)
+
+
+def upgrade_comparison(stored: dict[str, Any], now: Mapping[str, Any]) -> dict[str, Any]:
+    """The settings of a comparison's store, without the differences that other software versions can cause."""
+
+    def is_named_by_digest(
+        scenario: Mapping[str, Any],
+    ) -> bool:  # A swept function's digest covers libraries.
+        return "of your own" in str(scenario.get("sweep"))
+
+    kept = {name: each for name, each in stored.items() if not is_named_by_digest(each)}
+    kept = {name: _upgrade_env(each, now[name]) if name in now else each for name, each in kept.items()}
+    return kept | {name: each for name, each in now.items() if is_named_by_digest(each)}
+
+
+def upgrade_dataset(stored: dict[str, Any], now: Mapping[str, Any], compare_policy: bool) -> dict[str, Any]:
+    """The same for an unfinished data set. Format 1 kept a file's digest for every policy."""
+    policy = {key: stored.get("policy", {}).get(key) for key in now["policy"]}
+    return _upgrade_env(stored, now) | {
+        "policy": policy if compare_policy else now["policy"],
+        "knows": now["knows"],
+    }
+
+
+def upgrade_figures(stored: dict[str, Any]) -> dict[str, Any]:
+    """The same for the figures' store, where 0.1.0 kept its version as a setting."""
+    return {key: value for key, value in stored.items() if key != "beamgym"}
+
+
+def _upgrade_env(stored: dict[str, Any], now: Mapping[str, Any]) -> dict[str, Any]:
+    """Presets and readers of channels get corrected, so the same keywords may now give another config."""
+    if now["config"]["channels"] is None and "-NR-" not in now["env"]:
+        return stored
+    return stored | {key: now[key] for key in ("config", "channels_fingerprint")}
