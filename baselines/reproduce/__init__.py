@@ -18,7 +18,7 @@ from beamgym.engine.config import Config
 from beamgym.errors import InputError, unknown_name, whole_number
 from beamgym.evaluation.provenance import versions
 from beamgym.identity import identify
-from beamgym.jobs import Failure, Job, Store, iterate_jobs
+from beamgym.jobs import Failure, Job, iterate_jobs
 from beamgym.plots.style import save_figure
 from beamgym.policies.registry import SHIPPED
 
@@ -67,13 +67,9 @@ def reproduce(
         each.job.key: replace(each.job, identity=identity) for wanted in readings.values() for each in wanted
     }
     missing = {name: {each.job.key for each in wanted} for name, wanted in readings.items()}
-    store = Store(
-        folder / STORE_FOLDER,
-        {"command": "reproduce"},
-        restart=restart,
-        versions=versions(),
-        vouch=stores.reuse_check(_setup_of, versions()),
-        upgrade=stores.upgrade_figures,
+    settings = {"command": "reproduce"}
+    store = stores.open_store(
+        folder / STORE_FOLDER, settings, restart, versions(), _setup_of, stores.upgrade_figures
     )
     values, errors = {}, []
     with closing(iterate_jobs(jobs.values(), store=store, **job_options)) as outcomes:

@@ -4,7 +4,8 @@ The tests in ``tests/release`` hold every release to the dynamics and decisions 
 ``CORRECTIONS`` says otherwise. A new release adds its entry there, even if it corrects nothing.
 """
 
-from collections.abc import Callable, Mapping
+import os
+from collections.abc import Callable, Collection, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,8 +13,11 @@ import numpy as np
 from beamgym.jobs.job import Job, attempt
 from beamgym.jobs.limits import one_thread
 from beamgym.jobs.packing import unpack
-from beamgym.jobs.store import StoredJob
+from beamgym.jobs.store import Store, StoredJob
+from beamgym.registration import ALL_IDS
 
+OWN_CODE = "of your own"
+"""What a store's settings say in place of a digest of a user's stage."""
 _AGENT_LIBRARIES = ("torch", "stable-baselines3")
 _TIMING_KEYS = ("decision_ms", "processor")
 
@@ -59,10 +63,15 @@ def is_unchanged_since(release: str, setup: Setup) -> bool:
     )
 
 
-def reuse_check(
-    setup_of: Callable[[Job, StoredJob], Setup | None], versions: Mapping[str, str]
-) -> Callable[[Job, Any], bool]:
-    """The ``vouch`` of a ``Store``. ``setup_of`` gives None for a job that involves a user's own code.
+def open_store(
+    folder: str | os.PathLike[str],
+    settings: Mapping[str, Any],
+    restart: bool,
+    versions: Mapping[str, str],
+    setup_of: Callable[[Job, StoredJob], Setup | None],
+    upgrade: Callable[[dict[str, Any]], dict[str, Any]],
+) -> Store:
+    """Open a store of any release. ``setup_of`` gives None for a job that involves a user's own code.
 
     A value is reused if the libraries behind it have today's ``versions`` and no correction has moved it. A store
     does not show a policy's arguments or edits to beamgym's source, so the first job of each setup is also run
@@ -70,7 +79,7 @@ def reuse_check(
     """
     confirmed: dict[tuple[Any, ...], bool] = {}
 
-    def vouch(job: Job, stored: StoredJob) -> bool:
+    def vouch(job: Job, stored: Any) -> bool:
         if (setup := setup_of(job, stored)) is None:
             return False
         made_with = stored.run.get(
@@ -91,7 +100,7 @@ def reuse_check(
             confirmed[group] = isinstance(outcome, bytes) and _agrees(unpack(stored.packed), unpack(outcome))
         return confirmed[group]
 
-    return vouch
+    return Store(folder, settings, restart=restart, vouch=vouch, upgrade=upgrade, versions=versions)
 
 
 def _agrees(stored: Any, now: Any) -> bool:
@@ -105,35 +114,38 @@ def _agrees(stored: Any, now: Any) -> bool:
     return np.shape(stored) == np.shape(now) and np.allclose(stored, now, 1e-6, 1e-9, equal_nan=True)
 
 
-def upgrade_comparison(stored: dict[str, Any], now: Mapping[str, Any]) -> dict[str, Any]:
-    """The settings of a comparison's store, without the differences that other software versions can cause."""
-
-    def is_named_by_digest(
-        scenario: Mapping[str, Any],
-    ) -> bool:  # A swept function's digest covers libraries.
-        return "of your own" in str(scenario.get("sweep"))
-
-    kept = {name: each for name, each in stored.items() if not is_named_by_digest(each)}
-    kept = {name: _upgrade_env(each, now[name]) if name in now else each for name, each in kept.items()}
-    return kept | {name: each for name, each in now.items() if is_named_by_digest(each)}
+def upgrade_comparison(
+    stored: dict[str, Any], now: Mapping[str, Any], given: Mapping[str, Any]
+) -> dict[str, Any]:
+    """``upgrade_env`` for each scenario. A swept function's name has a digest, which other versions can change."""
+    kept = {name: each for name, each in stored.items() if OWN_CODE not in str(each.get("sweep"))}
+    kept |= {name: upgrade_env(kept[name], now[name], given[name]) for name in kept.keys() & now.keys()}
+    return kept | {name: each for name, each in now.items() if OWN_CODE in str(each["sweep"])}
 
 
-def upgrade_dataset(stored: dict[str, Any], now: Mapping[str, Any], compare_policy: bool) -> dict[str, Any]:
-    """The same for an unfinished data set. Format 1 kept a file's digest for every policy."""
-    policy = {key: stored.get("policy", {}).get(key) for key in now["policy"]}
-    return _upgrade_env(stored, now) | {
-        "policy": policy if compare_policy else now["policy"],
-        "knows": now["knows"],
-    }
+def upgrade_dataset(
+    stored: dict[str, Any], now: Mapping[str, Any], given: Collection[str], by_name: bool
+) -> dict[str, Any]:
+    """``upgrade_env`` for an unfinished data set. Its policy must be the same only if it is known ``by_name``."""
+    policy = {key: stored.get("policy", {}).get(key) for key in now["policy"]} if by_name else now["policy"]
+    return upgrade_env(stored, now, given) | {"policy": policy, "knows": now["knows"]}
 
 
 def upgrade_figures(stored: dict[str, Any]) -> dict[str, Any]:
-    """The same for the figures' store, where 0.1.0 kept its version as a setting."""
+    """The settings of the figures' store, among which 0.1.0 kept its version."""
     return {key: value for key, value in stored.items() if key != "beamgym"}
 
 
-def _upgrade_env(stored: dict[str, Any], now: Mapping[str, Any]) -> dict[str, Any]:
-    """Presets and readers of channels get corrected, so the same keywords may now give another config."""
-    if now["config"]["channels"] is None and "-NR-" not in now["env"]:
-        return stored
-    return stored | {key: now[key] for key in ("config", "channels_fingerprint")}
+def upgrade_env(stored: dict[str, Any], now: Mapping[str, Any], given: Collection[str]) -> dict[str, Any]:
+    """The stored settings of an env, with today's value for all that corrected presets or readers can have changed.
+
+    A store still refuses a change to a keyword that the user has ``given``.
+    """
+    old, new = stored["config"], now["config"]
+    presets = ALL_IDS.get(now["env"].removeprefix("beamgym:"), {})
+    loaded = old["channels"] is not None or "channels" in presets
+    free = {key for key in (*old, *new) if loaded or (key in presets and old.get(key) == presets[key])}
+    has_digest = " " in str(old["channels"])  # An array or an object is stored as its type and its digest.
+    free -= set(given) - ({"channels"} if has_digest else set())
+    config = {key: old[key] for key in old.keys() - free} | {key: new[key] for key in new.keys() & free}
+    return stored | {"config": config, "channels_fingerprint": now["channels_fingerprint"]}

@@ -7,6 +7,7 @@ import shutil
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, closing
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -229,11 +230,5 @@ def _episode_store(folder: Path, info: PolicyInfo, env: gym.Env, scenario: Scena
         pinned = info.is_pinned_as(stored.run.get("policy", {}))
         return stores.Setup(config, spec.source, info.rank) if pinned else None
 
-    return Store(
-        folder,
-        settings,
-        restart=restart,
-        versions=provenance.versions(),
-        vouch=stores.reuse_check(pinned_setup, provenance.versions()),
-        upgrade=lambda stored: stores.upgrade_dataset(stored, settings, comparable),
-    )
+    upgrade = partial(stores.upgrade_dataset, now=settings, given=scenario.keywords, by_name=comparable)
+    return stores.open_store(folder, settings, restart, provenance.versions(), pinned_setup, upgrade)

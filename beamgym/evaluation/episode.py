@@ -136,12 +136,8 @@ class Meter(gym.Wrapper):
 
         The latter include bits in flight and lost bits, so that losing a bit does not shorten its delay.
         """
-        traffic: Any = self._simulator.pipeline.traffic
-        return (
-            traffic.undelivered(_FIRST_ENV)[0]
-            if hasattr(traffic, "undelivered") and traffic.real
-            else traffic.queues[0]
-        )
+        traffic = self._simulator.pipeline.traffic
+        return traffic.undelivered(_FIRST_ENV)[0] if traffic.real else traffic.queues[0]
 
     def _shown(self, observation: Any) -> Any:
         if self.knows is None:

@@ -157,10 +157,10 @@ def link_warnings(per_episode: Mapping[str, Any], config: Config) -> Iterator[st
     if "first_tries" not in columns or not (tries := columns["first_tries"]).any():
         return
     adapted_tries = tries * (1 - np.nan_to_num(columns["lowest_mcs_share"]))
-    bler = np.nansum(columns["bler"] * tries) / tries.sum()
-    adapted_bler = math.nan
-    if adapted_tries.sum() >= _ENOUGH_TRIES:
-        adapted_bler = np.nansum(columns["adapted_bler"] * adapted_tries) / adapted_tries.sum()
+    bler, adapted_bler = (
+        _pooled_bler(columns["bler"], tries),
+        _pooled_bler(columns["adapted_bler"], adapted_tries),
+    )
     settled = adapted_tries.mean() >= _SETTLED_TRIES * config.users
     stale_csi = (
         "The true SINR is far under the predicted one, usually because too many layers are sent on old or noisy "
@@ -177,7 +177,7 @@ def link_warnings(per_episode: Mapping[str, Any], config: Config) -> Iterator[st
     if adapted_bler > _HIGH_BLER:
         more = "" if settled else " The episodes may also be too short for the outer loop (OLLA) to settle."
         yield f"The BLER above MCS 0 is {adapted_bler:.2f}, against a target of {TARGET_BLER}. {stale_csi}{more}"
-    elif bler > _HIGH_BLER and lowest_share > bler - _HIGH_BLER and tries.sum() >= _ENOUGH_TRIES:
+    elif bler > _HIGH_BLER and lowest_share > bler - _HIGH_BLER:
         yield (
             f"The BLER is {bler:.2f}, against a target of {TARGET_BLER}, and {lowest_share:.0%} of the blocks are at "
             f"MCS 0. {too_weak}"
@@ -188,3 +188,10 @@ def link_warnings(per_episode: Mapping[str, Any], config: Config) -> Iterator[st
             f"The BLER above MCS 0 is {adapted_bler:.3f}, against a target of {TARGET_BLER}. Most likely the top MCS "
             "limits the rates, so the SINR beyond it is wasted. Schedule more layers, or lower the transmit power."
         )
+
+
+def _pooled_bler(blers: np.ndarray, tries: np.ndarray) -> float:
+    """The BLER over all episodes, or NaN with too few blocks to tell. Fewer are enough if many of them fail."""
+    failures = np.nansum(blers * tries)
+    is_clear = tries.sum() >= _ENOUGH_TRIES or failures >= _HIGH_BLER * _ENOUGH_TRIES
+    return float(failures / tries.sum()) if is_clear else math.nan

@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import gymnasium as gym
@@ -147,14 +148,9 @@ def episode_store(folder: str | os.PathLike[str], plans: list[ScenarioPlan], res
                 return stores.Setup(plan.config, info.spec.source, info.rank) if pinned else None
         return stores.Setup(plan.config)
 
-    return Store(
-        folder,
-        settings,
-        restart=restart,
-        versions=provenance.versions(),
-        vouch=stores.reuse_check(pinned_setup, provenance.versions()),
-        upgrade=lambda stored: stores.upgrade_comparison(stored, settings),
-    )
+    given = {name: {**plan.scenario.keywords, **plan.scenario.sweep} for name, plan in by_name.items()}
+    upgrade = partial(stores.upgrade_comparison, now=settings, given=given)
+    return stores.open_store(folder, settings, restart, provenance.versions(), pinned_setup, upgrade)
 
 
 def _require_quick(spec: PolicySpec, config: Config) -> None:

@@ -18,6 +18,7 @@ import numpy as np
 from gymnasium.envs.registration import EnvSpec
 
 from beamgym import __version__
+from beamgym.compat.stores import OWN_CODE
 from beamgym.engine.config import FIRST_KEYWORDS, Config
 from beamgym.engine.lookup import simulators_of
 from beamgym.engine.simulator import Simulator
@@ -32,7 +33,6 @@ ENV_PARTS = (Simulator, View, Config, EnvSpec)
 _PACKAGES = ("gymnasium", "numba", "numpy", "scipy", "stable-baselines3", "torch")
 _AGENT_SUFFIXES = (".safetensors", ".zip")
 _LONGEST_LIST = 12
-_OWN = "of your own"
 
 
 def versions() -> dict[str, str]:
@@ -76,7 +76,7 @@ def config_settings(config: Config) -> dict[str, Any]:
 def setting(name: str, value: Any) -> Any:
     """A keyword's value for a store. A user's stage goes by its name alone: the jobs' identities cover its code."""
     is_data = name in FIRST_KEYWORDS and name not in STAGES
-    return _described(value, state_digest if is_data else lambda _: _OWN)
+    return _described(value, state_digest if is_data else lambda _: OWN_CODE)
 
 
 def plain_value(value: Any) -> Any:
@@ -120,7 +120,7 @@ def is_pinned_env(scenario: Scenario, settings: Mapping[str, Any], stored: Mappi
     """Whether this is a shipped env that its ``settings`` describe in full, and the one that a run ``stored``."""
     config = settings["config"]
     has_own_stage = any(
-        str(config.get(keyword)).endswith(_OWN) or ":" in str(config.get(keyword)) for keyword in STAGES
+        str(config.get(keyword)).endswith(OWN_CODE) or ":" in str(config.get(keyword)) for keyword in STAGES
     )
     if not scenario.shipped or has_own_stage or str(config["codebook"]).lower().endswith(".npy"):
         return False

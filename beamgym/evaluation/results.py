@@ -103,7 +103,7 @@ class Standings:
     @property
     def tie_break(self) -> str | None:
         """The metric that decides between policies with the same headline figure, if this traffic has one."""
-        name = getattr(self.config.stages.traffic, "tie_break", None)
+        name = self.config.stages.traffic.tie_break
         return None if name == self.headline else name
 
     @property

@@ -136,7 +136,7 @@ def test_a_store_of_other_versions_opens_and_loses_nothing(played, changed, jobs
 
 @second_release
 def test_episodes_that_a_correction_moves_are_played_again(played):
-    assert main(RADIO.split()) == main(FILES.split()) == 0
+    assert main([*RADIO.split(), "--set", "coherence_steps=1"]) == main(FILES.split()) == 0
     assert sorted(json.loads(key)[:2] for key in played) == [
         ["BeamSched-NR-FTP-v0", "pf-greedy"],
         ["BeamSched-Small-v0 link=nr", "pf-greedy"],
@@ -146,11 +146,17 @@ def test_episodes_that_a_correction_moves_are_played_again(played):
 
 
 @second_release
-def test_a_store_opens_after_a_preset_was_corrected(played):
+def test_a_store_opens_after_a_preset_was_corrected_but_not_under_a_changed_command(played, capsys):
     edit_settings(
         Path("files/store.json"), lambda each: each["BeamSched-NR-FTP-v0"]["config"].update(noise_dbm=-1)
     )
+    for command in (FILES, RADIO):
+        assert main([*command.split(), "--set", "users=5"]) == 2 and "users was" in capsys.readouterr().err
+    assert main(RADIO.replace(" csi_period=4", "").split()) == 2
     assert main(FILES.split()) == 0 and len(played) == 1
+    assert (
+        main(RADIO.split()) == 0 and len(played) == 1 + 4
+    )  # The id's coherence_steps now gives way to Doppler.
 
 
 def test_episodes_that_the_present_code_does_not_repeat_are_played_again(played, monkeypatch):

@@ -2,9 +2,10 @@
 
 import math
 
+import numpy as np
 import pytest
 
-from beamgym import Config
+from beamgym import Config, evaluate
 from beamgym.evaluation.metrics import link_warnings
 
 HEALTHY = {
@@ -53,3 +54,30 @@ def test_what_is_normal_or_uncertain_gets_no_warning():
 
 def test_episodes_count_by_their_blocks():
     assert not said({}, {"bler": 1.0, "adapted_bler": 1.0, "first_tries": 10})
+
+
+class OnNoBeam:
+    def schedule(self, view):
+        return np.arange(view.config.streams), np.zeros(0, int)
+
+
+class Idle:
+    def schedule(self, view):
+        return np.zeros(0, int), np.zeros(0, int)
+
+
+def test_losing_every_block_gets_a_warning_and_no_shorter_delay_than_idling():
+    cell = {
+        "antennas": 8,
+        "users": 2,
+        "streams": 2,
+        "link": "nr",
+        "action": "flexible",
+        "max_episode_steps": 300,
+    }
+    with pytest.warns(UserWarning, match="MCS"):
+        losing = evaluate(OnNoBeam, "BeamSched-Traffic-v0", 1, **cell)
+    idle = evaluate(Idle, "BeamSched-Traffic-v0", 1, **cell)
+    assert losing.lost_share == 1 and losing.warnings and not idle.warnings
+    assert (losing.delay, losing.p95_delay) == pytest.approx((idle.delay, idle.p95_delay))
+    assert losing.queue_trace["mean_queue"] == pytest.approx(idle.queue_trace["mean_queue"])
