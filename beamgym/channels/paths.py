@@ -1,4 +1,4 @@
-"""A path table from plain arrays, which is how any source without a reader comes in."""
+"""Build a path table from plain arrays. This is the way to load a format that has no reader."""
 
 from typing import Any
 
@@ -7,9 +7,19 @@ import numpy as np
 from beamgym.channels.sets import POWER_LIMIT_DB, PathTable
 from beamgym.errors import InputError, real_number
 
-LONGEST_DELAY_S = 1.0  # Longer than a hop to any satellite, so a greater number is in another unit.
+LONGEST_DELAY_S = 1.0  # This is longer than a hop to any satellite, so a greater number is in another unit.
 CARRIER_RANGE_GHZ = (0.1, 1000.0)
-APART_DB = 30.0  # A power this far from every other one is suspect.
+OUTLIER_DB = 30.0  # A power this far from every other one may be padding.
+
+_AZIMUTHS = (-720.5, 720.5, "Give degrees, from −720 to 720")
+_ZENITHS = (0, 180.1, "Give degrees from straight up, which is 90 minus the elevation")
+_RANGES = {  # the lowest and the highest value of each argument, and the advice for one outside them
+    "power_db": (-POWER_LIMIT_DB, POWER_LIMIT_DB, "Give dB, and mark padding with NaN"),
+    **dict.fromkeys(("azimuth_deg", "arrival_deg"), _AZIMUTHS),
+    **dict.fromkeys(("zenith_deg", "arrival_zenith_deg"), _ZENITHS),
+    "delay_s": (0, LONGEST_DELAY_S, "Give seconds, from 0 to 1"),
+    "los": (0, 1, "Give 1 or True for a line of sight, and otherwise 0 or False"),
+}
 
 
 def path_table(
@@ -57,18 +67,18 @@ def path_table(
         "arrival_deg": arrival_deg,
         "arrival_zenith_deg": arrival_zenith_deg,
     }
-    power, counts = _flat("power_db", power_db)
+    power, counts = _flatten("power_db", power_db)
     paths = {"power_db": power}
     for name, values in given.items():
         if values is not None or name == "azimuth_deg":
-            paths[name], own_counts = _flat(name, values)
+            paths[name], own_counts = _flatten(name, values)
             if len(paths[name]) != len(power) or not np.array_equal(own_counts, counts):
                 raise InputError(f"{name} and power_db differ in shape. Give each an entry for every path.")
     owner, names = _owners(user, counts, len(power))
     users = len(names or counts)
     angles = [paths[name] for name in ("azimuth_deg", "zenith_deg") if name in paths]
-    used = (power > -np.inf) & ~filled_in(power, angles, owner, zenith="zenith_deg" in paths)
-    used &= ~negligible(power)
+    used = (power > -np.inf) & ~is_padding(power, angles, owner, zenith="zenith_deg" in paths)
+    used &= ~is_negligible(power)
     if not used.any():
         raise InputError(f"There is no path in {source}: every power is padding.")
     owner, paths = owner[used], {name: values[used] for name, values in paths.items()}
@@ -90,7 +100,7 @@ def path_table(
         if arrival_zenith_deg is None
         else np.radians(90 - paths["arrival_zenith_deg"]),
         positions=None if positions is None else _positions(positions, owner, users),
-        drops=None if drop is None else _numbered("drop", drop, users, "user")[0],
+        drops=None if drop is None else _label_indices("drop", drop, users, "user")[0],
         names=names,
         source=source,
         file_power_dbm=file_power_dbm,
@@ -98,7 +108,7 @@ def path_table(
     )
 
 
-def negligible(power_db: np.ndarray) -> np.ndarray:
+def is_negligible(power_db: np.ndarray) -> np.ndarray:
     """Which paths are too faint to compute with, and so are left out.
 
     If most of the different powers are that faint, their unit is wrong. Then none is marked, and the caller's
@@ -109,11 +119,11 @@ def negligible(power_db: np.ndarray) -> np.ndarray:
     return faint & (2 * (levels < -POWER_LIMIT_DB).sum() <= len(levels))
 
 
-def filled_in(power: np.ndarray, angles: list[np.ndarray], owner: np.ndarray, *, zenith: bool) -> np.ndarray:
-    """Which paths are padding that has one filler (0, −1, ±999 or beyond) as its power and every angle.
+def is_padding(power: np.ndarray, angles: list[np.ndarray], owner: np.ndarray, *, zenith: bool) -> np.ndarray:
+    """Which paths are padding, with one filler value (0, −1, ±999 or beyond) as their power and every angle.
 
-    A path of 0 dB at broadside can be real, where powers are relative. So a filler must lie far from every
-    other power, or stand twice in one user, or be a ``zenith`` of zero, which is straight up.
+    Where powers are relative, a path of 0 dB at broadside can be real. So the filler must also lie far from every
+    other power, or occur twice for one user, or be a ``zenith`` angle, for which it would point straight up.
     """
     alike = np.all([angle == power for angle in angles], axis=0)
     alike &= np.isin(power, (0, -1)) | (np.abs(power) >= 999)
@@ -121,14 +131,14 @@ def filled_in(power: np.ndarray, angles: list[np.ndarray], owner: np.ndarray, *,
     padding = np.zeros(len(power), bool)
     for filler in np.unique(power[alike])[:8]:
         rows = alike & (power == filler)
-        apart = others.size > 0 and np.abs(others - filler).min() > APART_DB
+        apart = others.size > 0 and np.abs(others - filler).min() > OUTLIER_DB
         if apart or zenith or len(np.unique(owner[rows])) < rows.sum():
             padding |= rows
     return padding
 
 
-def _flat(name: str, values: Any) -> tuple[np.ndarray, Any]:
-    """The values end to end, and how many each user has, or None if they were flat."""
+def _flatten(name: str, values: Any) -> tuple[np.ndarray, Any]:
+    """The values as one flat array, and how many each user has, which is None if they were already flat."""
     try:
         rows = [values] if np.ndim(next(iter(values), 0)) == 0 else list(values)
         flat = np.concatenate([np.ravel(row) for row in rows])
@@ -151,36 +161,27 @@ def _owners(user: Any, counts: list[int] | None, paths: int) -> tuple[np.ndarray
             else "user= is for flat arrays of paths. These have a row for each user, so leave it out."
         )
     if counts is None:
-        return _numbered("user", user, paths, "path")
+        return _label_indices("user", user, paths, "path")
     return np.repeat(np.arange(len(counts)), counts), ()
 
 
-def _numbered(name: str, labels: Any, count: int, each: str) -> tuple[np.ndarray, tuple[str, ...]]:
-    """Each label's place among the sorted labels, and those as text."""
+def _label_indices(name: str, labels: Any, count: int, each: str) -> tuple[np.ndarray, tuple[str, ...]]:
+    """Each label's index among the sorted labels, and the sorted labels as text."""
     labels = np.asarray(labels)
     if labels.dtype.hasobject and all(isinstance(label, str) for label in labels.flat):
         labels = labels.astype(str)
     if labels.shape != (count,) or labels.dtype.hasobject or (labels != labels).any():
         raise InputError(f"{name}= needs a number or a name for each {each}: {count:,} of them, and no NaN.")
-    found, places = np.unique(labels, return_inverse=True)
+    found, indices = np.unique(labels, return_inverse=True)
     whole = found.dtype.kind == "f" and (found % 1 == 0).all()
-    return places.astype(np.int64), tuple(str(int(label) if whole else label) for label in found.tolist())
+    return indices.astype(np.int64), tuple(str(int(label) if whole else label) for label in found.tolist())
 
 
 def _check_paths(
     paths: dict[str, np.ndarray], owner: np.ndarray, names: tuple[str, ...], source: str
 ) -> None:
-    ranges = {
-        "power_db": (-POWER_LIMIT_DB, POWER_LIMIT_DB, "Mark padding with NaN"),
-        "azimuth_deg": (-720.5, 720.5, "Give degrees, from −720 to 720"),
-        "arrival_deg": (-720.5, 720.5, "Give degrees, from −720 to 720"),
-        "zenith_deg": (0, 180.1, "Give degrees from straight up: 90 less the elevation"),
-        "arrival_zenith_deg": (0, 180.1, "Give degrees from straight up: 90 less the elevation"),
-        "delay_s": (0, LONGEST_DELAY_S, "Give seconds, from 0 to 1"),
-        "los": (0, 1, "Give 1 or True for a line of sight, and else 0 or False"),
-    }
     for name, values in paths.items():
-        low, high, fix = ranges[name]
+        low, high, fix = _RANGES[name]
         good = np.isin(values, (0, 1)) if name == "los" else (values >= low) & (values <= high)
         if not good.all():
             who = owner[good.argmin()]
@@ -196,9 +197,9 @@ def _check_paths(
 
 
 def _positions(positions: Any, owner: np.ndarray, users: int) -> np.ndarray:
-    places = np.array(positions)
-    if places.shape not in ((users, 2), (users, 3)) or places.dtype.kind not in "fiu":
-        raise InputError(f"positions= needs x and y for each user: shape ({users}, 2), not {places.shape}.")
-    if not np.isfinite(places[owner, :2]).all():
+    points = np.array(positions)
+    if points.shape not in ((users, 2), (users, 3)) or points.dtype.kind not in "fiu":
+        raise InputError(f"positions= needs x and y for each user: shape ({users}, 2), not {points.shape}.")
+    if not np.isfinite(points[owner, :2]).all():
         raise InputError("positions= needs a finite x and y for every user who has a path.")
-    return places[:, :2].astype(np.float64)
+    return points[:, :2].astype(np.float64)

@@ -1,4 +1,4 @@
-"""What was understood of a channel source, in words and as beam powers."""
+"""A description of a loaded channel source, as lines of text and as beam powers, for ``beamgym inspect``."""
 
 from dataclasses import dataclass
 
@@ -10,13 +10,13 @@ from beamgym.channels.sets import PathTable, Snapshots
 from beamgym.channels.traced import TracedChannel, path_gains
 from beamgym.radio.codebooks import eigenbeams, fixed_codebook
 
-SAMPLED_USERS = 1000  # for what needs factors
+SAMPLED_USERS = 1000  # The picture needs covariance factors, which are built for at most this many users.
 _SAMPLED_ENTRIES = 2**24
 
 
 @dataclass(frozen=True)
 class Summary:
-    """Describes the model of an env that was made from a file."""
+    """Describes the channel model of an env that was made from a file."""
 
     model: TracedChannel | RecordedChannel
 
@@ -46,17 +46,18 @@ class Summary:
         channels = population.channels
         low, high = self.gains_db().min(), self.gains_db().max()
         median = 10 * np.log10(population.median_gain)
-        fixed = (
-            "your choice: a path table fits any array" if isinstance(channels, PathTable) else "as recorded"
-        )
+        origin = "a path table fits any array" if isinstance(channels, PathTable) else "as recorded"
         sections = {
             "source": [f"{channels.source}: {channels.kind}, fingerprint {channels.fingerprint}"],
             "read as": list(channels.notes),
+            "carrier": [f"{channels.carrier_ghz:g} GHz, as the source states"]
+            if channels.carrier_ghz
+            else [],
             "users": [f"{len(population.covered):,} in coverage, of {channels.users:,}"],
             "drops": self._drops(),
-            "paths": self._timing(),
+            "paths": self._paths(),
             "left out": self._left_out() or ["nobody"],
-            "antennas": [f"{config.antennas} ({fixed})"],
+            "antennas": [f"{config.antennas} ({origin})"],
             "gains": [
                 f"{low:.1f} to {high:.1f} {'dB' if channels.file_power_dbm == 0 else 'dBm'} per antenna, "
                 f"median {median:.1f}, spread {high - low:.1f} dB"
@@ -67,7 +68,9 @@ class Summary:
             "env": [f"antennas={config.antennas} users={config.users} streams={config.streams}"],
         }
         return [
-            (label * (row == 0), text) for label, texts in sections.items() for row, text in enumerate(texts)
+            ("" if row else label, text)
+            for label, texts in sections.items()
+            for row, text in enumerate(texts)
         ]
 
     def _drops(self) -> list[str]:
@@ -79,7 +82,7 @@ class Summary:
             f"{len(sizes):,}, with {sizes.min()} to {sizes.max()} users in coverage; a reset draws from one"
         ]
 
-    def _timing(self) -> list[str]:
+    def _paths(self) -> list[str]:
         channels = self.model.population.channels
         table = channels if isinstance(channels, PathTable) else getattr(channels, "taps", None)
         if table is None:
@@ -96,7 +99,7 @@ class Summary:
         weak = population.gains > 0
         weak[population.covered] = False
         reasons = {
-            "with no path" if isinstance(self.model, TracedChannel) else "with no channel": population.gains
+            f"with no {'path' if isinstance(self.model, TracedChannel) else 'channel'}": population.gains
             == 0,
             f"more than {limit or 0:g} dB under the median (coverage_db)": weak,
         }
@@ -110,15 +113,20 @@ class Summary:
     def _rank(self) -> str:
         model = self.model
         if isinstance(model, TracedChannel):
-            ranks, what = model.table.path_counts[model.population.covered], "paths a user"
+            ranks, what = model.table.path_counts[model.population.covered], "paths per user"
         else:
-            ranks, what = model.ranks, f"modes a user keep {100 * model.config.kept_energy:g}% of its energy"
+            ranks, what = (
+                model.ranks,
+                f"eigenmodes per user, for {model.config.kept_energy:.4g} of its energy",
+            )
         return f"{ranks.min()} to {ranks.max()} {what}, median {np.median(ranks):g}"
 
     def _fading(self) -> str:
         model = self.model
         if isinstance(model, TracedChannel) or model.config.needs_paths:
-            return "Rayleigh, drawn for each path" + " but a line of sight" * model.config.steady_los
+            return (
+                f"Rayleigh, drawn for each path{' except a line of sight' if model.config.steady_los else ''}"
+            )
         if not isinstance(model.channels, Snapshots):
             return "Rayleigh, drawn from each covariance"
         times = model.channels.values.shape[1]

@@ -1,4 +1,4 @@
-"""``beamgym inspect``: what is understood of a channel file, and a picture of its beam power."""
+"""``beamgym inspect``: print how a channel file is read, and save a picture of its beam power."""
 
 import argparse
 import os
@@ -24,7 +24,7 @@ _NUMERIC = ("array_position", "file_power_dbm")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    """The file, a flag for each argument of ``load_channels``, and the env's other keywords."""
+    """Add the file, a flag for each argument of ``load_channels``, and ``--set`` for the env's other keywords."""
     parser.add_argument("file", help="a channel file, a DeepMIMO scenario folder, munich or umi")
     for name in READ_OPTIONS:
         kind = parse_value if name in _NUMERIC else str

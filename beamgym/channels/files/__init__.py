@@ -1,4 +1,8 @@
-"""Channels from files and arrays. ``docs/channels.md`` describes the formats."""
+"""Load channels from files and arrays. ``docs/channels.md`` describes the formats.
+
+``formats`` lists a file's arrays, of which ``variables`` chooses one and ``tensors`` reads it. Paths come through
+``text`` or ``path_fields`` to ``table``. DeepMIMO and Wireless InSite have readers of their own.
+"""
 
 import hashlib
 import os
@@ -9,17 +13,13 @@ from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
+from beamgym.channels.files import deepmimo, insite, path_fields, recipes, tensors, variables
 from beamgym.channels.files.axes import roles_in
-from beamgym.channels.files.carrier import carrier_of_arrays
-from beamgym.channels.files.containers import open_arrays
-from beamgym.channels.files.deepmimo import read_scenario, refuse_part
-from beamgym.channels.files.fields import path_fields, read_fields
-from beamgym.channels.files.insite import insite_kind, read_insite
-from beamgym.channels.files.recipes import refuse_raymobtime
-from beamgym.channels.files.stored import Stored
-from beamgym.channels.files.table import read_table
-from beamgym.channels.files.tensors import in_memory, read_tensor
-from beamgym.channels.files.variables import choose_variable, gathered, named_variable, siblings
+from beamgym.channels.files.formats import open_arrays
+from beamgym.channels.files.lazy_array import LazyArray
+from beamgym.channels.files.source import Source
+from beamgym.channels.files.stacks import with_stacks
+from beamgym.channels.files.text import read_text_table
 from beamgym.channels.memory import memory_for
 from beamgym.channels.options import ReadOptions
 from beamgym.channels.sets import ChannelSet
@@ -29,8 +29,8 @@ from beamgym.errors import InputError
 MUNICH = Path(__file__).parents[1] / "data" / "munich_paths.csv"
 MUNICH_ARRAY_POSITION = (-10.0, 80.0)
 
-_CLOCK_TICK_NS = 2 * 10**9  # the coarsest that file systems keep
-_SAMPLED_BYTES = 2**26
+_CLOCK_TICK_NS = 2 * 10**9  # the coarsest resolution of a file system's times
+_HASHED_BYTES = 2**26
 
 
 def load_channels(path: Any, axes: Any = None, variable: Any = None, **options: Any) -> ChannelSet:
@@ -67,13 +67,18 @@ def load_channels(path: Any, axes: Any = None, variable: Any = None, **options: 
         reading.allow("the bundled UMi table")
         channels = umi_table()
     elif isinstance(path, str | os.PathLike):
-        found = _existing(path)
+        found = Path(os.path.abspath(os.path.expanduser(path)))
+        if not os.fspath(path) or not (os.path.isfile(found) or os.path.isdir(found)):
+            raise InputError(
+                f"There is no channel file or folder {os.fspath(path)!r} (looked for {found}). "
+                'Give the path of one, or "munich" or "umi" for a bundled table.'
+            )
         with memory_for(f"load {found.name}"):
-            channels = _read(found, reading, _state(found))
+            channels = _read(found, reading, _file_state(found))
     else:
         reading.allow("an array in memory", "axes", "base_station", "columns", "file_power_dbm")
         with memory_for("load the array"):
-            channels = read_tensor("the array", *in_memory(path, reading.axes), reading, [], [])
+            channels = tensors.read_in_memory(Source("the array", reading), path)
     for caution in channels.cautions:
         warnings.warn(caution, stacklevel=2)
     return channels
@@ -81,84 +86,67 @@ def load_channels(path: Any, axes: Any = None, variable: Any = None, **options: 
 
 @lru_cache(maxsize=1)
 def _munich() -> ChannelSet:
-    table = read_table(MUNICH, ReadOptions(array_position=MUNICH_ARRAY_POSITION))
-    return replace(table, source="munich", carrier_ghz=28.0)
+    table = read_text_table(Source("munich", ReadOptions(array_position=MUNICH_ARRAY_POSITION)), MUNICH)
+    return replace(table, carrier_ghz=28.0)
 
 
 @lru_cache(maxsize=4)
 def _read(path: Path, options: ReadOptions, state: tuple[Any, ...]) -> ChannelSet:
-    """``state`` only keys the cache."""
+    """Read a file or a folder. ``state`` is only a part of the cache's key."""
+    source = Source(path.name, options)
     if path.is_dir():
-        return read_scenario(path, options)
-    opened = open_arrays(path)
-    if opened is not None:
-        return _read_arrays(path, *opened, options)
-    kind = insite_kind(path)
-    return read_insite(path, kind, options) if kind else read_table(path, options)
+        return deepmimo.read_scenario(source, path)
+    file_format, arrays = open_arrays(path)
+    if file_format == "text":
+        match = insite.INSITE_NAME.search(path.name.lower())
+        return insite.read_insite(source, path, match[1]) if match else read_text_table(source, path)
+    if options.variable is None:
+        kinds = {array.kind for array in arrays}
+        if "cell" in kinds and deepmimo.V3_FILE.fullmatch(path.name):
+            raise InputError(f"{source} is one file of a DeepMIMO scenario. To read that, give its folder.")
+        if "complex" not in kinds:
+            recipes.refuse_deepmimo_v2(path.parent, [path.name])
+        recipes.refuse_raymobtime(path, file_format, arrays)
+    source.notes.append(file_format)
+    return _read_arrays(source, arrays)
 
 
-def _read_arrays(path: Path, form: str, arrays: list[Stored], options: ReadOptions) -> ChannelSet:
-    """Paths, if fields hold them and nothing points to an array of channels. Else that array."""
-    source, notes, variable = path.name, [form], options.variable
+def _read_arrays(source: Source, arrays: list[LazyArray]) -> ChannelSet:
+    """Read fields of paths if there are any and nothing points to an array of channels. Else read that array."""
+    axes, variable = source.options.axes, source.options.variable
+    if not roles_in(axes) & {"antenna", "row"} and all(a.name != variable or a.contents for a in arrays):
+        stacks = with_stacks(arrays)
+        prefer_array = not (variable or axes or source.options.columns) and any(
+            map(_may_need_no_axes, stacks)
+        )
+        if not prefer_array and (fields := path_fields.find_path_fields(source, stacks)):
+            variables.read_carrier(source, arrays, fields)
+            return path_fields.read_path_fields(source, fields)
     if variable is None:
-        refuse_part(path, arrays)
-        refuse_raymobtime(path, form, arrays)
-    if not roles_in(options.axes) & {"antenna", "row"} and not any(
-        a.name == variable and not a.contents for a in arrays
-    ):
-        variables = gathered(arrays)
-        told = variable or options.axes or options.columns
-        if (told or not any(map(_may_tell_its_axes, variables))) and (
-            fields := path_fields(source, variables, options)
-        ):
-            return _with_carrier(read_fields(source, fields, options, notes), arrays, fields)
-    cautions: list[str] = []
-    if variable is None:
-        array = choose_variable(source, gathered(arrays), options.axes, notes, cautions)
+        array = variables.choose_variable(source, with_stacks(arrays))
     else:
-        array = named_variable(source, arrays, variable)
-        notes.append(f"variable {variable}")
-    beside = siblings(array, arrays)
-    return _with_carrier(read_tensor(source, array, beside, options, notes, cautions), arrays, beside)
+        array = variables.named_variable(source, arrays, variable)
+    beside = variables.siblings(array, arrays)
+    variables.read_carrier(source, arrays, beside)
+    return tensors.read_tensor(source, array, beside)
 
 
-def _with_carrier(channels: ChannelSet, arrays: list[Stored], beside: dict[str, Stored]) -> ChannelSet:
-    """Add the carrier that a variable ``beside`` the channels states, or else any variable of the file."""
-    notes = list(channels.notes)
-    carrier = channels.carrier_ghz
-    for candidates in (beside.values(), arrays):
-        carrier = carrier or carrier_of_arrays(channels.source, candidates, notes)
-    return replace(channels, carrier_ghz=carrier, notes=tuple(notes))
-
-
-def _may_tell_its_axes(array: Stored) -> bool:
-    """Whether an array may load without ``axes``: it has labels, or the shape of covariances."""
+def _may_need_no_axes(array: LazyArray) -> bool:
+    """Whether an array has labelled axes, or the shape of covariances."""
     square = len(array.shape) == 3 > len(set(array.shape)) and not array.stacked
     return array.kind == "complex" and (bool(array.labels) or (square and sorted(array.shape)[1] > 2))
 
 
-def _existing(name: str | os.PathLike[str]) -> Path:
-    path = Path(os.path.abspath(os.path.expanduser(name)))
-    if not os.fspath(name) or not (os.path.isfile(path) or os.path.isdir(path)):
-        raise InputError(
-            f"There is no channel file or folder {os.fspath(name)!r} (looked for {path}). "
-            'Give the path of one, or "munich" or "umi" for a bundled table.'
-        )
-    return path
+def _file_state(path: Path) -> tuple[Any, ...]:
+    """A value that changes when a file, or any file in a folder, does.
 
-
-def _state(path: Path) -> tuple[Any, ...]:
-    """What changes when a file or a folder's files do.
-
-    Two writes within one tick of the clock leave the same times, so a fresh file's content counts too.
+    Two writes within one tick of the clock leave the same times, so a new file's content is hashed too.
     """
     state = []
     for file in sorted(filter(Path.is_file, path.iterdir())) if path.is_dir() else [path]:
-        status, digest = file.stat(), b""
-        if abs(time.time_ns() - status.st_mtime_ns) < _CLOCK_TICK_NS:
+        stat, digest = file.stat(), b""
+        if abs(time.time_ns() - stat.st_mtime_ns) < _CLOCK_TICK_NS:
             with file.open("rb") as stream:
-                digest = hashlib.sha256(stream.read(min(status.st_size, _SAMPLED_BYTES))).digest()
-        state.append(
-            (file.name, status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns, digest)
-        )
+                digest = hashlib.sha256(stream.read(min(stat.st_size, _HASHED_BYTES))).digest()
+        state.append((file.name, stat.st_ino, stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns, digest))
     return tuple(state)

@@ -1,4 +1,4 @@
-"""DeepMIMO scenario folders, v3 and v4. Their angles are in degrees, the vertical one from the zenith."""
+"""DeepMIMO scenario folders, v3 and v4. Their angles are in degrees, and the vertical one is a zenith angle."""
 
 import json
 import re
@@ -9,54 +9,40 @@ from typing import NamedTuple
 
 import numpy as np
 
-from beamgym.channels.files.carrier import carrier_of_arrays, stated_carrier
-from beamgym.channels.files.containers import arrays_by_name, is_hdf5
+from beamgym.channels.files.formats import open_arrays
+from beamgym.channels.files.lazy_array import LazyArray
 from beamgym.channels.files.recipes import refuse_deepmimo_v2
-from beamgym.channels.files.stored import Stored, damaged, reading
-from beamgym.channels.options import ReadOptions, chosen_station, listed
-from beamgym.channels.paths import LONGEST_DELAY_S, negligible
+from beamgym.channels.files.source import Source, damaged, reading
+from beamgym.channels.files.variables import read_carrier
+from beamgym.channels.options import chosen_station, listed
+from beamgym.channels.paths import LONGEST_DELAY_S, is_negligible
 from beamgym.channels.sets import POWER_LIMIT_DB, PathTable
 from beamgym.errors import InputError, unknown_name
 
-_V3_FILE = re.compile(r"((.*)BS(\d+))_UE_(\d+)-\d+\.mat")
-_V4_FILE = re.compile(r"power_(t\d+_tx\d+)_r(\d+)\.(?:npz|npy|mat)")
-_V3_ROWS = [2, 5, 6, 1, 7, 3, 4]  # of a user's matrix, in the order of a part's paths
+V3_FILE = re.compile(r"(?P<station>(?P<scene>.*)BS(?P<number>\d+))_UE_(?P<first_user>\d+)-\d+\.mat")
+_V4_FILE = re.compile(r"power_(?P<station>t\d+_tx\d+)_r(?P<grid>\d+)\.(?:npz|npy|mat)")
+# Each quantity's name in v4, and its row in a v3 user's matrix. Only the first three are required.
+_QUANTITIES = {"power": 2, "aod_az": 5, "aod_el": 6, "delay": 1, "inter": 7, "aoa_az": 3, "aoa_el": 4}
 
 
-class _Part(NamedTuple):
-    """The users of one file or grid."""
+class _Grid(NamedTuple):
+    """The users of one file or receiver grid."""
 
-    counts: np.ndarray  # (users,) of paths
-    paths: np.ndarray  # (7, paths): power in dB, azimuth, zenith; delay, flag and arrival angles, or NaN
+    path_counts: np.ndarray  # (users,)
+    paths: np.ndarray  # (quantity, path), NaN where unknown; "inter" is 1 for a line of sight
     positions: np.ndarray  # (users, 2) from the array, or NaN
-    placed_by_links: bool = False  # The array's position is from the file of links between stations.
+    placed_by_links: bool = False  # The array's position comes from the file of links between stations.
 
 
-def refuse_part(path: Path, arrays: list[Stored]) -> None:
-    """Raise for one file of a scenario, which holds too little by itself."""
-    if any(array.kind == "cell" for array in arrays) and _V3_FILE.fullmatch(path.name):
-        raise InputError(f"{path.name} is one file of a DeepMIMO scenario. To read that, give its folder.")
-    if not any(array.kind == "complex" for array in arrays):
-        refuse_deepmimo_v2(path.parent, [path.name])
-
-
-def read_scenario(folder: Path, options: ReadOptions) -> PathTable:
-    """All the user grids of one base station."""
-    names = sorted(entry.name for entry in folder.iterdir())
-    notes: list[str] = []
-    power: float | None
+def read_scenario(source: Source, folder: Path) -> PathTable:
+    """Join all the user grids of one base station."""
+    names, options = sorted(entry.name for entry in folder.iterdir()), source.options
     if matches := [match for name in names if (match := _V4_FILE.fullmatch(name))]:
         options.allow("a DeepMIMO v4 scenario", "base_station", "file_power_dbm")
-        transmitters, power_dbw, carrier = _v4_parameters(folder, notes)
-        parts, power = _read_v4(folder, matches, transmitters, options, notes), 0.0
-        if power_dbw and options.file_power_dbm is None:
-            notes.append(f"traced at {power_dbw:g} dBW, by params.json, which is taken off the powers")
-            for part in parts:
-                part.paths[0] -= power_dbw
-    elif matches := [match for name in names if name[0] != "." and (match := _V3_FILE.fullmatch(name))]:
+        grids, power_dbm = _read_v4(source, folder, matches)
+    elif matches := [match for name in names if name[0] != "." and (match := V3_FILE.fullmatch(name))]:
         options.allow("a DeepMIMO v3 scenario", "base_station", "variable", "file_power_dbm")
-        parts = _read_v3(folder, matches, options, notes)
-        power, carrier = _v3_parameters(folder, notes)
+        grids, power_dbm = _read_v3(source, folder, matches)
     else:
         refuse_deepmimo_v2(folder, names)
         raise InputError(
@@ -64,122 +50,119 @@ def read_scenario(folder: Path, options: ReadOptions) -> PathTable:
             f"power_t000_tx000_r000 file (v4). Give a channel file, or the folder of one scene. It holds: "
             f"{listed(names) or 'nothing'}."
         )
-    counts = np.concatenate([part.counts for part in parts])
-    positions = np.concatenate([part.positions for part in parts])
-    paths = np.concatenate([part.paths for part in parts], axis=1).astype(np.float64)
-    owner = np.repeat(np.arange(len(counts)), counts)
-    used = (paths[0] > -np.inf) & ~negligible(paths[0])  # NaN pads the rest
-    bad = used & ~(np.isfinite(paths[:3]).all(axis=0) & (np.abs(paths[0]) <= POWER_LIMIT_DB))
-    if bad.any():
+    counts = np.concatenate([grid.path_counts for grid in grids])
+    positions = np.concatenate([grid.positions for grid in grids])
+    paths = np.concatenate([grid.paths for grid in grids], axis=1, dtype=np.float64)
+    used = (paths[0] > -np.inf) & ~is_negligible(paths[0])  # NaN is padding.
+    owner, paths = np.repeat(np.arange(len(counts)), counts)[used], paths[:, used]
+    if (bad := ~(np.isfinite(paths[:3]).all(axis=0) & (np.abs(paths[0]) <= POWER_LIMIT_DB))).any():
         raise InputError(
-            f"User {owner[bad.argmax()]} of {folder.name} has a path with the power, azimuth and zenith "
-            f"{listed(paths[:3, bad.argmax()])}. All three must be finite. Convert or download the scenario "
-            "again."
+            f"User {owner[bad.argmax()]} of {source} has a path with the power, azimuth and zenith "
+            f"{listed(paths[:3, bad.argmax()])}. All three must be finite. Convert or download it again."
         )
-    power_db, azimuth, zenith, delay, los, arrival, arrival_zenith = paths[:, used]
-    timed, flagged = ((delay >= 0) & (delay <= LONGEST_DELAY_S)).all(), np.isin(los, (0, 1)).all()
-    notes.append(f"{'with' if timed else 'no'} delays, {'with' if flagged else 'no'} line-of-sight flags")
+    power_db, azimuth, zenith, delay, los, arrival, arrival_zenith = paths
+    source.notes.append("power in dB, angles in degrees, the vertical ones from the zenith")
     return PathTable.from_rows(
         len(counts),
-        owner[used],
+        owner,
         power_db,
         np.radians(azimuth),
         np.radians(90 - zenith),
-        delay=delay if timed else None,
-        los=los == 1 if flagged else None,
+        delay=delay if ((delay >= 0) & (delay <= LONGEST_DELAY_S)).all() else None,
+        los=los == 1 if np.isin(los, (0, 1)).all() else None,
         arrival=np.radians(arrival) if np.isfinite(arrival).all() else None,
         arrival_elevation=np.radians(90 - arrival_zenith) if np.isfinite(arrival_zenith).all() else None,
-        carrier_ghz=carrier,
-        positions_in_fingerprint=not any(part.placed_by_links for part in parts),
-        positions=positions if np.isfinite(positions[owner[used]]).all() else None,
-        source=folder.name,
-        notes=(*notes, "power in dB, departure angles in degrees, the vertical one from the zenith"),
-        file_power_dbm=power if options.file_power_dbm is None else options.file_power_dbm,
+        positions=positions if np.isfinite(positions[owner]).all() else None,
+        positions_in_fingerprint=not any(grid.placed_by_links for grid in grids),
+        file_power_dbm=power_dbm if options.file_power_dbm is None else options.file_power_dbm,
+        **source.record(),
     )
 
 
-def _read_v4(
-    folder: Path, matches: list[re.Match[str]], transmitters: set[int], options: ReadOptions, notes: list[str]
-) -> list[_Part]:
-    grids = defaultdict(set)
-    for match in [match for match in matches if int(match[2]) not in transmitters] or matches:
-        grids[match[1]].add(match[2])
+def _read_v4(source: Source, folder: Path, matches: list[re.Match[str]]) -> tuple[list[_Grid], float | None]:
+    """The grids, and the transmit power in dBm that their powers include."""
+    transmitters, power_dbw = set(), 0.0
+    if path := next(filter(Path.is_file, (folder / "params.json", folder.parent / "params.json")), None):
+        with reading(path):
+            content = path.read_bytes()  # Only names can be other than ASCII, and they are not used.
+            parameters = json.loads(content.decode(json.detect_encoding(content), "ignore"))
+            sets, tracer = parameters.get("txrx_sets", {}).values(), parameters.get("rt_params") or {}
+            transmitters = {int(entry["id"]) for entry in sets if entry.get("is_tx")}
+            power_dbw = float(tracer.get("tx_power_dbw") or 0.0)
+            source.find_carrier(
+                (name, [value]) for name, value in tracer.items() if type(value) in (int, float)
+            )
+    receivers = defaultdict(set)
+    for match in [match for match in matches if int(match["grid"]) not in transmitters] or matches:
+        receivers[match["station"]].add(match["grid"])  # Base stations that receive are no users.
     # DeepMIMO sorts its sets by their names as text, so that set 10 comes before set 2.
-    order = sorted(sorted(grids), key=lambda name: str(int(name[1:].partition("_")[0])))
+    order = sorted(sorted(receivers), key=lambda name: str(int(name[1:].partition("_")[0])))
     stations = {str(index): name for index, name in enumerate(order)}
-    key = chosen_station(folder.name, stations, options.base_station)
-    station = stations[key]
-    notes.append(
-        f"DeepMIMO v4, base station {key} ({station}), receiver sets {listed(sorted(grids[station]))}"
-    )
-    return [_v4_grid(folder, f"{station}_r{grid}") for grid in sorted(grids[station])]
+    key = chosen_station(source.name, stations, source.options.base_station)
+    station, numbers = stations[key], sorted(receivers[stations[key]])
+    source.notes.append(f"DeepMIMO v4, base station {key} ({station}), receiver sets {listed(numbers)}")
+    grids = [_v4_grid(folder, f"{station}_r{number}") for number in numbers]
+    if power_dbw and source.options.file_power_dbm is None:
+        source.notes.append(f"traced at {power_dbw:g} dBW, by params.json, which is taken off the powers")
+        for grid in grids:
+            grid.paths[0] -= power_dbw
+    return grids, 0.0
 
 
-def _v4_parameters(folder: Path, notes: list[str]) -> tuple[set[int], float, float | None]:
-    """The sets that are base stations, which as receivers are no users, their power in dBW, and the carrier."""
-    for path in (folder / "params.json", folder.parent / "params.json"):
-        if path.is_file():
-            with reading(path):
-                content = path.read_bytes()  # Only names can be other than ASCII, and they are not used.
-                text = content.decode(json.detect_encoding(content), "ignore")
-                parameters = json.loads(text)
-                sets = parameters.get("txrx_sets", {}).values()
-                tracer = parameters.get("rt_params") or {}
-                power = float(tracer.get("tx_power_dbw") or 0.0)
-                numbers = [
-                    (name, [value]) for name, value in tracer.items() if isinstance(value, int | float)
-                ]
-                transmitters = {int(entry["id"]) for entry in sets if entry.get("is_tx")}
-                return transmitters, power, stated_carrier(numbers, notes)
-    return set(), 0.0, None
-
-
-def _v4_grid(folder: Path, link: str) -> _Part:
+def _v4_grid(folder: Path, link: str) -> _Grid:
     def matrix(name: str) -> np.ndarray | None:
-        for path in (folder / f"{name}_{link}{suffix}" for suffix in (".npz", ".mat", ".npy")):
-            if path.is_file():
-                arrays = arrays_by_name(path)
-                return _numbers(path, arrays, name if path.suffix != ".npy" else path.stem)
+        for suffix in (".npz", ".mat", ".npy"):
+            if (path := folder / f"{name}_{link}{suffix}").is_file():
+                return _real_array(path, _arrays(path), path.stem if suffix == ".npy" else name)
         return None
 
-    quantities = []
-    for name in ("power", "aod_az", "aod_el"):
+    required = []
+    for name in list(_QUANTITIES)[:3]:
         if (values := matrix(name)) is None:
             raise InputError(f"{folder.name} lacks {name}_{link}.npz. Copy the whole scenario folder.")
-        quantities.append(values)
-    shapes = [values.shape for values in quantities]
-    if len(set(shapes)) > 1 or len(shapes[0]) != 2:
+        required.append(values)
+    shape = required[0].shape
+    if len(shape) != 2 or any(values.shape != shape for values in required):
         raise InputError(
-            f"power, aod_az and aod_el of {link} in {folder.name} have the shapes {listed(shapes)}. They "
-            "must all be (users, paths), as traced between single antennas."
+            f"power, aod_az and aod_el of {link} in {folder.name} must all be (users, paths), as traced "
+            f"between single antennas. They have the shapes {listed(values.shape for values in required)}."
         )
-    users, paths = shapes[0]
-    positions = _from_array(users, matrix("rx_pos"), matrix("tx_pos"))
-    timing = np.full((4, users, paths), np.nan)
-    for row, name in enumerate(("delay", "inter", "aoa_az", "aoa_el")):
-        with suppress(InputError):  # Few envs need them.
-            if (values := matrix(name)) is not None and values.shape == (users, paths):
-                timing[row] = values == 0 if name == "inter" else values  # No interaction: a line of sight.
-    return _Part(np.full(users, paths), np.concatenate([quantities, timing]).reshape(7, -1), positions)
+    paths = np.full((len(_QUANTITIES), *shape), np.nan)
+    paths[:3] = required
+    for row, name in list(enumerate(_QUANTITIES))[3:]:
+        with suppress(InputError):
+            if (values := matrix(name)) is not None and values.shape == shape:
+                paths[row] = values == 0 if name == "inter" else values  # A line of sight has no interaction.
+    positions = _relative_positions(shape[0], matrix("rx_pos"), matrix("tx_pos"))
+    return _Grid(np.full(shape[0], shape[1]), paths.reshape(len(paths), -1), positions)
 
 
-def _read_v3(
-    folder: Path, matches: list[re.Match[str]], options: ReadOptions, notes: list[str]
-) -> list[_Part]:
-    # A scenario of several scenes puts the scene before the station, and then only whole names are unique.
-    stations = {m[1] if m[2] else m[3]: m[1] for m in sorted(matches, key=lambda m: (m[2], int(m[3])))}
-    station = stations[chosen_station(folder.name, stations, options.base_station)]
-    files = [m[0] for m in sorted(matches, key=lambda m: int(m[4])) if m[1] == station]
-    notes.append(f"DeepMIMO v3, base station {station}, from {listed(files)}")
-    return [_v3_file(folder / name, station, options.variable) for name in files]
+def _read_v3(source: Source, folder: Path, matches: list[re.Match[str]]) -> tuple[list[_Grid], float | None]:
+    """The grids, and the transmit power in dBm that their powers include, if it is known."""
+    # With several scenes, a station's number is not unique, so it is chosen by its whole name.
+    matches = sorted(matches, key=lambda m: (m["scene"], int(m["number"]), int(m["first_user"])))
+    stations = {m["station"] if m["scene"] else m["number"]: m["station"] for m in matches}
+    station = stations[chosen_station(source.name, stations, source.options.base_station)]
+    files = [match[0] for match in matches if match["station"] == station]
+    source.notes.append(f"DeepMIMO v3, base station {station}, from {listed(files)}")
+    grids = [_v3_grid(folder / name, station, source.options.variable) for name in files]
+    parameters = _arrays(path) if (path := folder / "params.mat").is_file() else {}
+    read_carrier(source, [], parameters)
+    if "transmit_power" not in parameters:
+        return grids, None
+    with reading(path):
+        power_dbm = float(_real_array(path, parameters, "transmit_power").item())
+    source.notes.append(f"traced at {power_dbm:g} dBm, by params.mat")
+    return grids, power_dbm
 
 
-def _v3_file(path: Path, station: str, variable: str | None) -> _Part:
-    arrays = arrays_by_name(path)
+def _v3_grid(path: Path, station: str, variable: str | None) -> _Grid:
+    file_format, variables = open_arrays(path)
+    arrays = {array.name: array for array in variables}
     cells = [name for name, array in arrays.items() if array.kind == "cell"]
-    if not cells or is_hdf5(path):
+    if not cells or file_format != "MATLAB v5":
         raise InputError(
-            f"{path.name} has no cell array of channels in MATLAB v5 to v7 form. Save it with -v7."
+            f"{path.name} has no cell array of channels in MATLAB's v5 to v7 form. Save with -v7."
         )
     if variable is None and len(cells) > 1 and "channels" not in cells:
         raise InputError(
@@ -188,50 +171,39 @@ def _v3_file(path: Path, station: str, variable: str | None) -> _Part:
     name = variable or ("channels" if "channels" in cells else cells[0])
     if name not in cells:
         raise unknown_name(f"variable of {path.name}", name, cells)
-    users = arrays[name].read(path.name).ravel()
     with reading(path):
-        matrices = [user["p"].item() if user.size else np.empty(0) for user in users]
-        paths = [_v3_rows(matrix) for matrix in matrices]
-        joined = np.concatenate(paths, axis=1, dtype=np.float64)
-    receivers, own = (_numbers(path, arrays, key) if key in arrays else None for key in ("rx_locs", "tx_loc"))
-    positions = _from_array(len(users), receivers, _v3_place(path.parent, station) if own is None else own)
-    return _Part(np.array([user.shape[1] for user in paths]), joined, positions, own is None)
+        users = [
+            _v3_paths(user["p"].item() if user.size else user) for user in arrays[name].read(path.name).flat
+        ]
+        paths = np.concatenate(users, axis=1, dtype=np.float64)
+    receivers, own = (
+        _real_array(path, arrays, key) if key in arrays else None for key in ("rx_locs", "tx_loc")
+    )
+    position, links = own, path.with_name(f"{station}_BS.mat")
+    if own is None:  # The station is then one of the receivers in the file of links between stations.
+        with suppress(InputError, FileNotFoundError, IndexError):
+            position = _real_array(links, _arrays(links), "rx_locs")[int(station.rpartition("BS")[2]) - 1]
+    positions = _relative_positions(len(users), receivers, position)
+    return _Grid(np.array([user.shape[1] for user in users]), paths, positions, own is None)
 
 
-def _v3_rows(matrix: np.ndarray) -> np.ndarray:
-    if len(matrix) == 7:  # It has no flags.
+def _v3_paths(matrix: np.ndarray) -> np.ndarray:
+    if len(matrix) == 7:  # Older scenarios have no row of line-of-sight flags.
         matrix = np.vstack([matrix, np.full(matrix.shape[1], np.nan)])
-    return matrix[_V3_ROWS] if matrix.size else np.empty((len(_V3_ROWS), 0))
+    return matrix[list(_QUANTITIES.values())] if matrix.size else np.empty((len(_QUANTITIES), 0))
 
 
-def _v3_place(folder: Path, station: str) -> np.ndarray | None:
-    """Where a station stands, by its own row among the receivers of the links between stations."""
-    path = folder / f"{station}_BS.mat"
-    with suppress(InputError, FileNotFoundError, IndexError):
-        return _numbers(path, arrays_by_name(path), "rx_locs")[int(station.rpartition("BS")[2]) - 1]
-    return None
+def _arrays(path: Path) -> dict[str, LazyArray]:
+    return {array.name: array for array in open_arrays(path)[1]}
 
 
-def _v3_parameters(folder: Path, notes: list[str]) -> tuple[float | None, float | None]:
-    """The transmit power in dBm and the carrier in GHz."""
-    path = folder / "params.mat"
-    arrays = arrays_by_name(path) if path.is_file() else {}
-    carrier = carrier_of_arrays(path.name, arrays.values(), notes)
-    if "transmit_power" not in arrays:
-        return None, carrier
-    with reading(path):
-        power = float(_numbers(path, arrays, "transmit_power").item())
-    notes.append(f"traced at {power:g} dBm, by params.mat")
-    return power, carrier
-
-
-def _numbers(path: Path, arrays: dict[str, Stored], name: str) -> np.ndarray:
-    if name not in arrays or arrays[name].kind not in ("real", "pickle"):
+def _real_array(path: Path, arrays: dict[str, LazyArray], name: str) -> np.ndarray:
+    if name not in arrays or arrays[name].kind not in ("real", "pickle"):  # Reading refuses a pickle by name.
         raise damaged(path, f"it has no real array named {name}")
     return arrays[name].read(path.name)
 
 
-def _from_array(users: int, receivers: np.ndarray | None, transmitter: np.ndarray | None) -> np.ndarray:
-    if receivers is None or transmitter is None or transmitter.size < 2 or receivers.shape[:-1] != (users,):
+def _relative_positions(users: int, receivers: np.ndarray | None, station: np.ndarray | None) -> np.ndarray:
+    if receivers is None or station is None or station.size < 2 or receivers.shape[:-1] != (users,):
         return np.full((users, 2), np.nan)
-    return receivers[:, :2].astype(np.float64) - transmitter.ravel()[:2]
+    return receivers[:, :2].astype(np.float64) - station.ravel()[:2]

@@ -1,4 +1,4 @@
-"""Which column of a path table is which, from the usual spellings of their headers."""
+"""Recognise the role and the unit of a table's column from its header."""
 
 import re
 import unicodedata
@@ -6,26 +6,27 @@ from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from beamgym.channels.options import listed
+from beamgym.channels.paths import CARRIER_RANGE_GHZ
 from beamgym.errors import InputError, unknown_name
 
+ID_SUFFIX = "(?:id|idx|index|name|no|nr|num|number|label)?"
 _USER = "(?:user|usr|ue|ut|rx|receiver|terminal)"
-LABEL = "(?:id|idx|index|name|no|nr|num|number|label)?"
 _DEPARTURE = "(?:aod|dod|departure|depart|dep|tx|bs|t|d)?"
 _ARRIVAL = "(?:aoa|doa|arrival|arr|r)"
 _AZIMUTH = "(?:azimuth|azim|azi|az|phi|φ)"
 _ZENITH = "(?:zenith|zen|theta|θ)"
 _ELEVATION = "(?:elevation|elev|ele|el)"
-_PLACE = f"{_USER}?(?:position|pos|location|loc)?"
+_POSITION = f"{_USER}?(?:position|pos|location|loc)?"
 _SPELLINGS = {
-    "user": f"{_USER}{LABEL}",
+    "user": f"{_USER}{ID_SUFFIX}",
     "power": "(?:rx|received|receive|channel)?(?:power|pwr|pow|gain|powergain|amplitude|magnitude)|prx",
     "loss": "loss|pl|attenuation",
     "azimuth": f"{_DEPARTURE}{_AZIMUTH}{_DEPARTURE}|aod|dod",
     "zenith": f"{_DEPARTURE}{_ZENITH}{_DEPARTURE}|zod",
     "elevation": f"{_DEPARTURE}{_ELEVATION}{_DEPARTURE}|eod",
-    "x": f"{_PLACE}x(?:position|pos|coordinate|coord)?{_USER}?",
-    "y": f"{_PLACE}y(?:position|pos|coordinate|coord)?{_USER}?",
-    "base_station": f"(?:bs|tx|basestation|transmitter|gnb|cell|site){LABEL}",
+    "x": f"{_POSITION}x(?:position|pos|coordinate|coord)?{_USER}?",
+    "y": f"{_POSITION}y(?:position|pos|coordinate|coord)?{_USER}?",
+    "base_station": f"(?:bs|tx|basestation|transmitter|gnb|cell|site){ID_SUFFIX}",
     "delay": "(?:propagation|prop|excess|abs|absolute|rel|relative)?(?:delays?|dly|tau|τ)|toa|tof"
     "|timeof(?:arrival|flight)|arrivaltime",
     "los": "(?:is|has)?(?:los|lineofsight)(?:flag|status|indicator)?",
@@ -35,7 +36,12 @@ _SPELLINGS = {
 }
 ROLES = (*_SPELLINGS, "drop", "ignore")
 _ARRIVAL_ROLES = ("arrival", "arrival_zenith", "arrival_elevation")
-TIMING_ROLES = ("delay", "los", *_ARRIVAL_ROLES)  # A table is read without them if they are unclear.
+OPTIONAL_ROLES = (
+    "delay",
+    "los",
+    *_ARRIVAL_ROLES,
+)  # If one of these is unclear, the table is read without it.
+_ALTERNATIVES = (("power", "loss"), ("zenith", "elevation"))  # The second is read if the first is absent.
 _TIME_UNITS = {
     "s": "s|sec(?:ond)?s?",
     "ms": "ms|m(?:illi)?sec(?:ond)?s?",
@@ -55,141 +61,140 @@ _POWER_UNITS = {
 _UNITS = {
     **dict.fromkeys(("azimuth", "zenith", "elevation", *_ARRIVAL_ROLES), _ANGLE_UNITS),
     **dict.fromkeys(("power", "loss"), _POWER_UNITS),
-    **dict.fromkeys(("x", "y"), {"m": "m(?:eters?|etres?)?"}),  # noqa: RUF024
+    **{axis: {"m": "m(?:eters?|etres?)?"} for axis in "xy"},
     "delay": _TIME_UNITS,
 }
-_RIVALS = (("power", "loss"), ("zenith", "elevation"))  # The second stands in for the first.
-# The sign, and what becomes of it in another encoding when that is read as Windows-1252.
-_GARBLED = [
-    "°".encode(encoding).decode("cp1252", "backslashreplace")
-    for encoding in ("utf-8", "gbk", "cp932", "cp949", "big5", "mac-roman", "cp850")
-]
-_DEGREE_SIGN = re.compile("|".join(map(re.escape, [*_GARBLED, "°", "º"])))
+_CARRIER = re.compile(
+    "(?:((?:carrier|cent(?:er|re))freq(?:uency)?|carrier|fc)|freq(?:uency)?)(?:in)?([kmg]?hz)?"
+)
+_PER_GHZ = {"hz": 1e9, "khz": 1e6, "mhz": 1e3, "ghz": 1.0}
+_USUAL_CARRIER_GHZ = (
+    0.4,
+    300.0,
+)  # This is narrow enough that a number without a unit fits it in only one way.
+# The degree sign, and what it turns into when a file in another encoding is read as Windows-1252.
+_ENCODINGS = ("utf-8", "gbk", "cp932", "cp949", "big5", "mac-roman", "cp850", "cp1252")
+_DEGREE_SIGNS = ["°".encode(encoding).decode("cp1252", "backslashreplace") for encoding in _ENCODINGS]
+_DEGREE_SIGN = re.compile("|".join(map(re.escape, [*_DEGREE_SIGNS, "º"])))
 
 
 class Column(NamedTuple):
-    """A column in use. ``unit`` is what its header says, if anything."""
+    """A column of a table. ``unit`` is what its header says, if anything."""
 
-    place: int
+    position: int
     header: str
     unit: str | None
 
 
-def compact(header: str) -> str:
+def normalised(header: str) -> str:
     """A header in lower case, without its spaces and punctuation."""
-    text = unicodedata.normalize("NFKC", _DEGREE_SIGN.sub("deg", header)).lower()
-    return re.sub(r"[\W_]", "", text)
+    return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", _DEGREE_SIGN.sub("deg", header)).lower())
 
 
-def recognise(header: str) -> tuple[str, str | None] | None:
-    """The role and the unit that a header names, or None for a column of no use here."""
-    text = re.sub("angles?of|ofdeparture|angles?|path", "", compact(header))
-    if not re.search(r"delays\b", header.lower()):  # The s of delay_s is a unit.
+def recognise(header: str) -> tuple[str | None, str | None]:
+    """The role and the unit that a header names. Each is None if it names none."""
+    text = re.sub("angles?of|ofdeparture|angles?|path", "", normalised(header))
+    if not re.search(
+        r"delays\b", header.lower()
+    ):  # The s of "delay_s" is a unit, and that of "delays" is not.
         text = re.sub("delays$", "delaysec", text)
+    is_amplitude = re.search("amplitude|magnitude", text)
     for role, spelling in _SPELLINGS.items():
         if re.fullmatch(spelling, text):
-            return role, "amplitude" if text.endswith(("amplitude", "magnitude")) else None
+            return role, "amplitude" if is_amplitude else None
         for unit, written in _UNITS.get(role, {}).items():
             if re.fullmatch(f"(?:{spelling})(?:in)?(?:{written})", text):
-                of_field = unit == "linear" and re.search("amplitude|magnitude", text)
-                return role, "amplitude" if of_field else unit
-    return None
+                return role, "amplitude" if is_amplitude and unit == "linear" else unit
+    return None, None
 
 
-def named_like(role: str, headers: Iterable[str]) -> list[str]:
+def headers_for(role: str, headers: Iterable[str]) -> list[str]:
     """The headers that are recognised as naming this role."""
-    return [header for header in headers if (recognise(header) or ("",))[0] == role]
+    return [header for header in headers if recognise(header)[0] == role]
 
 
 def is_unit(cell: str) -> bool:
     """Whether a cell holds a unit and nothing else, as in a second row of headers."""
-    return any(re.fullmatch(unit, compact(cell)) for units in _UNITS.values() for unit in units.values())
+    return any(re.fullmatch(unit, normalised(cell)) for units in _UNITS.values() for unit in units.values())
 
 
-def named_columns(pairs: str | None) -> dict[str, str]:
-    """The headers that ``columns=`` gives to roles."""
+def carrier_readings(header: str, values: Iterable[float]) -> list[float]:
+    """The carrier frequencies in GHz that these values stand for, if their header names the carrier."""
+    if not (match := _CARRIER.fullmatch(normalised(header))):
+        return []
+    # A bare "frequency" with a small value may be a Doppler shift, so it counts only in hertz.
+    units = [match[2]] if match[2] else ["hz", "mhz", "ghz"] if match[1] else ["hz"]
+    low, high = CARRIER_RANGE_GHZ if match[2] else _USUAL_CARRIER_GHZ
+    readings = (float(value) / _PER_GHZ[unit] for value in values for unit in units)
+    return [float(f"{ghz:.7g}") for ghz in readings if low <= ghz <= high]  # Single precision has 7 digits.
+
+
+def named_columns(option: str | None) -> dict[str, str]:
+    """The header that ``columns=`` gives to each role. It is "" for a role that is to be left out."""
     named = {}
-    for pair in pairs.split(",") if pairs else ():
+    for pair in option.split(",") if option else ():
         role, colon, header = (part.strip() for part in pair.partition(":"))
         if not colon:
             raise InputError(f'columns= takes role:header pairs, as in "power:Pr,user:Name". Got {pair!r}.')
-        if role not in ROLES and role.removeprefix("delay_") not in _TIME_UNITS.keys() - {role}:
+        if role not in (*ROLES, *(f"delay_{unit}" for unit in _TIME_UNITS)):
             raise unknown_name("role in columns=", role, ROLES)
         if role != "ignore":
             named[role] = header
     return named
 
 
-def without_ignored(source: str, headers: Sequence[str], pairs: str | None) -> list[str]:
+def without_ignored(source: str, headers: Sequence[str], option: str | None) -> list[str]:
     """The headers, with a blank for each that ``columns=`` says to ignore."""
-    given = [pair.partition(":") for pair in (pairs or "").split(",")]
-    places = [_named(source, headers, "", name.strip()).place for role, _, name in given if role == "ignore"]
-    return ["" if place in places else header for place, header in enumerate(headers)]
+    pairs = [pair.partition(":") for pair in (option or "").split(",")]
+    ignored = [
+        _find(source, headers, "", name.strip()).position for role, _, name in pairs if role == "ignore"
+    ]
+    return ["" if position in ignored else header for position, header in enumerate(headers)]
 
 
-def header_score(cells: Sequence[str], named: dict[str, str]) -> int:
-    """How many roles a row would fill as the header."""
-    short = [cell for cell in cells if len(cell) < 80]
-    roles = {found[0] for cell in short if (found := recognise(cell))} - set(TIMING_ROLES)
-    written = {compact(cell) for cell in short}
-    return len(roles | {role for role, header in named.items() if header and compact(header) in written})
-
-
-def find_columns(source: str, headers: Sequence[str], named: dict[str, str]) -> dict[str, Column]:
-    """The column of each role that a path table has, which must include those that it needs."""
-    columns = matched_columns(source, headers, named, ROLES)
-    for role in ("user", "power", "azimuth"):
-        if role not in columns and not (role == "power" and "loss" in columns):
-            raise InputError(
-                f"{source} has no column for the {'departure ' * (role == 'azimuth')}{role}. Its headers "
-                f'are: {listed(map(repr, headers), 20)}. Name it with columns="{role}:HEADER".'
-            )
-    return columns
-
-
-def matched_columns(
-    source: str, headers: Sequence[str], named: dict[str, str], roles: Iterable[str]
+def match_columns(
+    source: str, headers: Sequence[str], named: dict[str, str], roles: Iterable[str] = ROLES
 ) -> dict[str, Column]:
-    """The column of each of ``roles`` that has one. A role named with no header is left out."""
-    columns = {role: _named(source, headers, role, header) for role, header in named.items() if header}
-    for unit in _TIME_UNITS:
-        if column := columns.pop(f"delay_{unit}", None):
-            columns["delay"] = column._replace(unit=unit)
-    taken, wanted = {column.place for column in columns.values()}, set(roles) - {*named, *columns}
+    """The column of each of ``roles`` that has one: the one that is ``named``, or else the one recognised."""
+    columns = {role: _find(source, headers, role, header) for role, header in named.items() if header}
+    for delay_unit in _TIME_UNITS:
+        if column := columns.pop(f"delay_{delay_unit}", None):
+            columns["delay"] = column._replace(unit=delay_unit)
+    taken, wanted = {column.position for column in columns.values()}, set(roles) - {*named, *columns}
     found: dict[str, list[Column]] = {}
-    for place, header in enumerate(headers):
-        if place not in taken and (match := recognise(header)) and match[0] in wanted:
-            found.setdefault(match[0], []).append(Column(place, header, match[1]))
-    for first, second in _RIVALS:
+    for position, (role, unit) in enumerate(map(recognise, headers)):
+        if role and role in wanted and position not in taken:
+            found.setdefault(role, []).append(Column(position, headers[position], unit))
+    for first, second in _ALTERNATIVES:
         if first in columns and second in columns:
             raise InputError(f"columns= names both {first} and {second}. Name one of them.")
-        if second in columns:
-            found.pop(first, None)
-        elif first in columns or first in found:
-            found.pop(second, None)
-    for role, rivals in found.items():
-        if len(rivals) > 1 and role in TIMING_ROLES:
-            continue
-        if len(rivals) > 1:
+        if first in columns or first in found:
+            found.pop(first if second in columns else second, None)
+    for role, candidates in found.items():
+        if len(candidates) == 1:
+            columns[role] = candidates[0]
+        elif role not in OPTIONAL_ROLES:
             raise InputError(
                 f"{source} has several columns that could be the {role}: "
-                f"{listed(repr(c.header) for c in rivals)}. Choose one, as in "
-                f'columns="{role}:{rivals[0].header}".'
+                f"{listed(repr(column.header) for column in candidates)}. Choose one, as in "
+                f'columns="{role}:{candidates[0].header}".'
             )
-        columns[role] = rivals[0]
     return columns
 
 
-def _named(source: str, headers: Sequence[str], role: str, header: str) -> Column:
-    places = [place for place, cell in enumerate(headers) if cell == header]
-    places = places or [place for place, cell in enumerate(headers) if compact(cell) == compact(header)]
-    if not places:
-        raise unknown_name(f"column of {source}", header, headers)
-    if len(places) > 1:
-        raise InputError(f"{source} has {len(places)} columns named {header!r}. Rename all but one of them.")
-    last_word = re.findall(r"[^\W_]+", _DEGREE_SIGN.sub(" deg", headers[places[0]]).lower())[-1:]
-    units = [unit for unit, form in _UNITS.get(role, {}).items() if re.fullmatch(form, "".join(last_word))]
-    known = recognise(headers[places[0]])
-    return Column(
-        places[0], headers[places[0]], known[1] if known and known[0] == role else (*units, None)[0]
-    )
+def _find(source: str, headers: Sequence[str], role: str, name: str) -> Column:
+    """The column that the user named. Its header gives the unit, if only by its last word."""
+    matches = [position for position, header in enumerate(headers) if header == name]
+    matches = matches or [i for i, header in enumerate(headers) if normalised(header) == normalised(name)]
+    if not matches:
+        raise unknown_name(f"column of {source}", name, headers)
+    if len(matches) > 1:
+        raise InputError(f"{source} has {len(matches)} columns named {name!r}. Rename all but one of them.")
+    header = headers[matches[0]]
+    recognised, unit = recognise(header)
+    if recognised != role:
+        last_word = "".join(re.findall(r"[^\W_]+", _DEGREE_SIGN.sub(" deg", header).lower())[-1:])
+        unit = next(
+            (u for u, written in _UNITS.get(role, {}).items() if re.fullmatch(written, last_word)), None
+        )
+    return Column(matches[0], header, unit)

@@ -1,101 +1,70 @@
-"""Wireless InSite's ``.dod`` and ``.paths`` files (``.p2m``): one transmitter, and a set of receivers."""
+"""Wireless InSite's ``.dod`` and ``.paths`` files (``.p2m``), which have one transmitter and many receivers."""
 
 import math
 import re
 from array import array
-from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from beamgym.channels.files.stored import damaged
-from beamgym.channels.files.text import text_lines
-from beamgym.channels.options import ReadOptions
+from beamgym.channels.files.source import Source, damaged
+from beamgym.channels.files.text import detect_encoding, text_lines
 from beamgym.channels.paths import path_table
 from beamgym.channels.sets import PathTable
 from beamgym.errors import InputError
 
+# Only its name tells a file of departure angles from one of arrival angles.
+INSITE_NAME = re.compile(r"(?:^|[\W_])(dod|paths)(?:\.t\d[^.]*\.r\d[^.]*)?\.p2m$")
 
-def insite_kind(path: Path) -> str | None:
-    """``"dod"``, ``"paths"`` or None. Nothing but the name tells departures from arrivals."""
-    match = re.search(r"(?:^|[\W_])(dod|paths)(?:\.t\d[^.]*\.r\d[^.]*)?\.p2m$", path.name.lower())
-    return match[1] if match else None
+_ARGUMENTS = ("power_db", "azimuth_deg", "zenith_deg", "delay_s", "los", "arrival_deg", "arrival_zenith_deg")
 
 
-class _Lines:
-    """The lines that are neither blank nor comments."""
+def read_insite(source: Source, path: Path, kind: str) -> PathTable:
+    """Read a ``"dod"`` file, or a ``"paths"`` file, which adds delays, angles of arrival and positions."""
+    source.options.allow("a Wireless InSite file", "file_power_dbm")
+    split = enumerate((line.split() for line in text_lines(path, detect_encoding(path))), 1)
+    lines = ((number, words) for number, words in split if words and not words[0].startswith("#"))
 
-    def __init__(self, path: Path) -> None:
-        self.path, self.number = path, 0
-        numbered = enumerate(text_lines(path), 1)
-        self._lines: Iterator[tuple[int, str]] = (
-            (number, line) for number, line in numbered if line.strip() and line.lstrip()[0] != "#"
-        )
-
-    def words(self) -> list[str]:
-        """The next line's words, or none at the end of the file."""
-        self.number, line = next(self._lines, (self.number, ""))
-        return line.split()
-
-    def numbers(self, what: str, *lengths: int) -> list[float]:
+    def numbers(what: str, *lengths: int) -> list[float]:
         """The next line, which must hold one of these counts of finite numbers."""
-        words = self.words()
-        try:
-            numbers = [float(word) for word in words]
-        except ValueError:
-            numbers = []
-        if len(numbers) not in lengths or not all(map(math.isfinite, numbers)):
-            found = f"line {self.number} is {' '.join(words)[:60]!r}" if words else "it ends"
-            raise damaged(self.path, f"{found}, where Wireless InSite writes {what}")
-        return numbers
+        number, words = next(lines, (0, []))
+        with suppress(ValueError):
+            if len(values := list(map(float, words))) in lengths and all(map(math.isfinite, values)):
+                return values
+        found = f"line {number} is {' '.join(words)[:60]!r}" if words else "it ends"
+        raise damaged(path, f"{found}, where Wireless InSite writes {what}")
 
-
-def read_insite(path: Path, kind: str, options: ReadOptions) -> PathTable:
-    """A ``.paths`` file also gives the delays, lines of sight, angles of arrival and positions."""
-    options.allow("a Wireless InSite file", "file_power_dbm")
-    lines = _Lines(path)
     rows, counts, names, positions = array("d"), [], [], []
-    for _ in range(int(lines.numbers("the number of receivers", 1)[0])):
-        name, count = map(int, lines.numbers("a receiver and its number of paths", 2))
-        position = [math.nan, math.nan]
-        if count > 0 and kind == "paths":
-            lines.numbers("a receiver's power, mean delay and delay spread", 3)
-        for _ in range(count):
-            if kind == "paths":
-                row, position = _traced_path(lines)
-            else:
-                _, azimuth, zenith, power = lines.numbers("a path's number, azimuth, zenith and power", 4)
-                row = [power, azimuth, zenith, *[math.nan] * 4]
-            rows.extend(row)
+    for _ in range(int(numbers("the number of receivers", 1)[0])):
+        name, count = map(int, numbers("a receiver and its number of paths", 2))
         names.append(str(name))
         counts.append(max(count, 0))
-        positions.append(position)
-    if lines.words():
-        raise damaged(path, f"line {lines.number} follows the last of its {len(names):,} receivers")
+        positions.append([math.nan, math.nan])
+        if count > 0 and kind == "paths":
+            numbers("a receiver's power, mean delay and delay spread", 3)
+        for _ in range(count):
+            if kind == "dod":
+                _, azimuth, zenith, power = numbers("a path's number, azimuth, zenith and power", 4)
+                rows.extend([power, azimuth, zenith])
+                continue
+            line = numbers("a path's power, delay and angles", 8, 9)  # Later versions add the phase.
+            _, bounces, power, *_, delay, arrival_zenith, arrival, zenith, azimuth = line
+            rows.extend([power, azimuth, zenith, delay, bounces == 0, arrival, arrival_zenith])
+            number, words = next(lines, ("after the last", []))
+            if not "".join(words).startswith("Tx"):
+                raise damaged(path, f"line {number} does not list a path's interactions, such as Tx-R-Rx")
+            points = [numbers("a point's x, y and z", 3) for _ in range(max(int(bounces), 0) + 2)]
+            positions[-1] = [points[-1][axis] - points[0][axis] for axis in range(2)]
+    if extra := next(lines, None):
+        raise damaged(path, f"line {extra[0]} follows the last of its {len(names):,} receivers")
     if not rows:
-        raise InputError(f"{path.name} has no path: no receiver was reached.")
-    power_db, azimuth_deg, zenith_deg, delay, los, arrival, arrival_zenith = (
-        np.split(values, np.cumsum(counts)[:-1]) for values in np.reshape(rows, (-1, 7)).T
-    )
-    traced: dict[str, Any] = {"delay_s": delay, "los": los, "arrival_deg": arrival, "positions": positions}
-    traced = {**traced, "arrival_zenith_deg": arrival_zenith} if kind == "paths" else {}
-    table = path_table(
-        power_db, azimuth_deg, zenith_deg, file_power_dbm=options.file_power_dbm, source=path.name, **traced
-    )
+        raise InputError(f"{source} has no path: no receiver was reached.")
+    columns = [np.split(values, np.cumsum(counts)[:-1]) for values in np.reshape(rows, (sum(counts), -1)).T]
+    paths: dict[str, Any] = dict(zip(_ARGUMENTS, columns, strict=False))
+    paths["positions"] = positions if kind == "paths" else None
+    table = path_table(**paths, file_power_dbm=source.options.file_power_dbm, source=source.name)
     note = f"Wireless InSite .{kind}: received power in dBm, departure angles in degrees, from the zenith"
     return replace(table, names=tuple(names), notes=(note,))
-
-
-def _traced_path(lines: _Lines) -> tuple[list[float], list[float]]:
-    """A path's power, azimuth, zenith, delay, flag and arrival, and its receiver's x and y from the transmitter."""
-    # Later versions put the phase between the power and the delay.
-    _, bounces, power, *_, delay, arrival_zenith, arrival, zenith, azimuth = lines.numbers(
-        "a path's power, delay and angles", 8, 9
-    )
-    if not "".join(lines.words()).startswith("Tx"):
-        raise damaged(lines.path, f"line {lines.number} is not a path's course, such as Tx-R-Rx")
-    points = [lines.numbers("a point's x, y and z", 3) for _ in range(max(int(bounces), 0) + 2)]
-    position = [points[-1][axis] - points[0][axis] for axis in range(2)]
-    return [power, azimuth, zenith, delay, bounces == 0, arrival, arrival_zenith], position

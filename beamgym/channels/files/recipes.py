@@ -1,4 +1,4 @@
-"""Layouts that have no reader. Each is named in an error, with the few lines that bring it in."""
+"""Formats that have no reader. The error for each names it, and gives the few lines of code that load it."""
 
 import os
 import re
@@ -6,7 +6,7 @@ import textwrap
 from collections.abc import Sequence
 from pathlib import Path
 
-from beamgym.channels.files.stored import Stored
+from beamgym.channels.files.lazy_array import LazyArray
 from beamgym.errors import InputError
 
 _QD = """
@@ -40,14 +40,12 @@ _V2_FILE = re.compile(r"(.+\.\d+)\.(?:DoD|DoA|CIR|LoS|PL)\.mat")
 
 
 def _with_recipe(name: str, what: str, code: str) -> InputError:
-    return InputError(
-        f"{name} is {what}, which is not read directly. These lines give channels for gym.make:\n"
-        + textwrap.indent(code.rstrip(), "    ")
-    )
+    code = textwrap.indent(code.rstrip(), "    ")
+    return InputError(f"{name} is {what}, which is not read directly. These lines load it:\n{code}")
 
 
 def refuse_json(path: Path, beginning: str) -> None:
-    """Raise if a text that begins like this is JSON."""
+    """Raise an error if a text with this beginning is JSON."""
     if not re.match(r'\s*(?:\[\s*)?\{\s*"|\s*\[\s*\[', beginning):
         return
     if '"PAA_TX"' in beginning:
@@ -58,37 +56,32 @@ def refuse_json(path: Path, beginning: str) -> None:
     )
 
 
-def refuse_raymobtime(path: Path, form: str, arrays: Sequence[Stored]) -> None:
-    """Raise if these are the rays of a Raymobtime episode."""
+def refuse_raymobtime(path: Path, file_format: str, arrays: Sequence[LazyArray]) -> None:
+    """Raise an error if these arrays are the rays of a Raymobtime episode."""
     if any(array.name == "allEpisodeData" and array.kind == "real" for array in arrays):
-        opened = f"{'np.load' if 'npz' in form else 'h5py.File'}({os.fspath(path)!r})"
+        opened = f"{'np.load' if 'npz' in file_format else 'h5py.File'}({os.fspath(path)!r})"
         raise _with_recipe(path.name, "a Raymobtime episode", _RAYMOBTIME.format(opened=opened))
 
 
 def refuse_deepmimo_v2(folder: Path, names: Sequence[str]) -> None:
-    """Raise if one of these files of ``folder`` belongs to a DeepMIMO v2 scenario."""
+    """Raise an error if one of these files of ``folder`` belongs to a DeepMIMO v2 scenario."""
     for name in names:
         if match := _V2_FILE.fullmatch(name):
             code = _DEEPMIMO_V2.format(stem=os.fspath(folder / match[1]))
             raise _with_recipe(match[1], "a base station of a DeepMIMO v2 scenario", code)
 
 
-def matlab_recipe(arrays: Sequence[Stored]) -> str:
-    """A sentence on how to export the first MATLAB table or object among these, or "" if there is none."""
-    for array in sorted(arrays, key=lambda array: array.kind != "table"):
-        name = array.name.replace("/", ".")
-        if array.kind == "table" and array.size > 1:
-            return (
-                f" Only MATLAB can open a table. There, give each table in {name} a user column, join them with "
-                "vertcat, save the result with writetable, and load that."
-            )
-        if array.kind == "table":
-            return (
-                f" Only MATLAB can open a table. There, run writetable({name}, 'paths.csv'), and load that."
-            )
-        if array.kind == "object":
-            return (
-                " Only MATLAB can open an object. There, save its numbers, as for QuaDRiGa's channels: "
-                f"s = arrayfun(@(c) struct('coeff', c.coeff, 'delay', c.delay), {name}); save('channels.mat', 's')."
-            )
-    return ""
+def matlab_recipe(arrays: Sequence[LazyArray]) -> str:
+    """Sentences on how to export a MATLAB table or object among these arrays, or "" if there is none."""
+    array = next((array for kind in ("table", "object") for array in arrays if array.kind == kind), None)
+    if array is None:
+        return ""
+    name = array.name.replace("/", ".")
+    if array.kind == "object":
+        return (
+            " Only MATLAB can open an object. There, save its numbers, as for QuaDRiGa's channels: "
+            f"s = arrayfun(@(c) struct('coeff', c.coeff, 'delay', c.delay), {name}); save('channels.mat', 's')."
+        )
+    join = f"give each table in {name} a user column, join them into one table T, " if array.size > 1 else ""
+    export = f"writetable({'T' if join else name}, 'paths.csv')"
+    return f" Only MATLAB can open a table. There, {join}run {export}, and load that file."

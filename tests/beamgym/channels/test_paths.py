@@ -89,7 +89,7 @@ def test_umi_names_the_bundled_table_unless_a_file_has_that_name(tmp_path, monke
         ({"power_db": [-90, -91], "azimuth_deg": [1, 2]}, "need user="),
         ({"user": [0, 0]}, "leave it out"),
         ({"azimuth_deg": [[1, NAN]]}, "User 0 .* azimuth_deg=nan"),
-        ({"zenith_deg": [[95, -5]]}, "90 less the elevation"),
+        ({"zenith_deg": [[95, -5]]}, "90 minus the elevation"),
         ({"zenith_deg": [[1.6, 1.7]]}, "radians"),
         ({"delay_s": [[100, 200]]}, "Give seconds"),
         ({"los": [[0.5, 1]]}, "los=0.5"),

@@ -70,6 +70,11 @@ def test_its_last_lines_make_and_bench_the_env_that_it_described(capsys):
     assert main([*shlex.split(command)[1:], "--policies", "round-robin", "--episodes", "1"]) == 0
 
 
+def test_it_prints_the_carrier_that_the_source_states(capsys):
+    assert main(["inspect", "munich", "--no-picture"]) == 0
+    assert "carrier   28 GHz" in capsys.readouterr().out
+
+
 def test_the_picture_shows_a_path_in_its_beam(tmp_path):
     (tmp_path / "one.csv").write_text(table_text([(0, -90, 30, 90)]))
     _, model = configure(channels="one.csv", antennas=8)

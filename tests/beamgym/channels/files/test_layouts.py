@@ -82,6 +82,10 @@ def test_a_variable_may_state_the_carrier(tmp_path, write):
     write(path, low={"H": H, "fc": np.array([3.5])}, high={"H": H, "fc": np.array([28.0])})
     channels = load_channels(path, "user,antenna,time", "low/H")
     assert channels.carrier_ghz == 3.5 and channels == SNAPSHOTS
+    write(path, low={"H": H}, high={"H": H, "fc": np.array([28.0])})
+    assert load_channels(path, "user,antenna,time", "low/H").carrier_ghz is None
+    write(path, H=H, parameters={"center_frequency": np.array([2e9])})
+    assert load_channels(path, "user,antenna,time").carrier_ghz == 2
     write(path, H=H, freq=3.5e9 + 30e3 * np.arange(20))
     assert load_channels(path, "user,antenna,time").carrier_ghz is None
 
@@ -335,6 +339,17 @@ def test_the_recipe_for_deepmimo_v2(tmp_path):
         table = by_recipe(path, "DeepMIMO v2")
         assert table.path_counts.tolist() == [3] * 6 + [0]
         assert_table(table, names=("power_db", "azimuth", "elevation", "delay"))
+
+
+def test_a_cell_of_matlab_tables_is_named_with_its_recipe(tmp_path):
+    write_v73(
+        path := tmp_path / "a.mat", rays=cell_array([np.ones((1, 6), np.uint32)] * 3), pos=np.ones((3, 3))
+    )
+    with h5py.File(path, "a") as file:
+        for reference in file["rays"][()].flat:
+            file[reference].attrs.update(MATLAB_class=np.bytes_("table"), MATLAB_object_decode=3)
+    with pytest.raises(InputError, match=r"each table in rays a user column.*writetable"):
+        load_channels(path)
 
 
 @pytest.mark.parametrize(

@@ -75,7 +75,7 @@ def test_a_received_power_beside_its_loss_is_read_as_a_gain(load, header, loss_o
     ]
     table = load(rows, ("user", header, *HEADER[2:], "pl"))
     np.testing.assert_allclose(table.power_db, load(ROWS).power_db)
-    assert table.file_power_dbm == 0 and "includes 10 dB" in str(table.notes)
+    assert table.file_power_dbm == 0 and "10 dB taken off" in str(table.notes)
 
 
 def test_a_power_that_is_said_to_be_received_keeps_its_level(load):
@@ -88,6 +88,11 @@ def test_a_power_that_is_unevenly_above_its_loss_is_warned_of(load):
     rows = [(*row, 10 - row[1] + (-1) ** index / 2) for index, row in enumerate(ROWS)]
     with pytest.warns(UserWarning, match=r"about \+10.0 dB off 'pl'"):
         assert load(rows, (*HEADER, "pl")) == load(ROWS)
+
+
+def test_one_loss_is_no_evidence_of_a_transmit_power(load):
+    with pytest.warns(UserWarning, match="does not follow 'pl'"):
+        assert load([(*row, 80) for row in ROWS[:3]], (*HEADER, "pl")) == load(ROWS[:3])
 
 
 def test_a_path_too_faint_to_compute_with_is_left_out(load):
@@ -224,3 +229,8 @@ def test_a_blank_flag_is_no_unless_all_are_blank(load):
 def test_a_flag_in_all_of_a_users_rows_marks_its_earliest_path(load):
     rows = [(0, -90, 5, 90, 20, 1), (0, -95, 9, 90, 10, 1), (1, -90, 5, 90, 10, 0)]
     assert load(rows, (*HEADER, "delay_ns", "is_LoS")).los.tolist() == [False, True, False]
+    rounded = [
+        (0, -95, 9, 90, 0, 1),
+        (0, -90, 5, 90, 0, 1),
+    ]  # Of equally early paths, it marks the strongest.
+    assert load(rounded, (*HEADER, "delay_ns", "is_LoS")).los.tolist() == [True, False]

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from beamgym import InputError, load_channels
-from beamgym.channels.files import cells, text
+from beamgym.channels.files import text
 from tests.oracles.channel_files import (
     HEADER,
     covariances_of,
@@ -185,7 +185,7 @@ def test_a_bad_table_is_reported(load, content, message):
 
 
 def test_rows_are_counted_across_chunks(load, monkeypatch):
-    monkeypatch.setattr(cells, "_CHUNK", 4)
+    monkeypatch.setattr(text, "_CHUNK_ROWS", 4)
     np.testing.assert_allclose(covariances_of(load(CLEAN), antennas=8), EXPECTED, atol=1e-9)
     with pytest.raises(InputError, match="row 17, column 4"):
         load(with_cell(17, 4, "?"))

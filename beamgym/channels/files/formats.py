@@ -1,26 +1,26 @@
-"""Files of arrays: their format, from their first bytes, and their variables."""
+"""Tell a file's format from its first bytes, and list the arrays in it."""
 
 from pathlib import Path
 
+from beamgym.channels.files.lazy_array import LazyArray
 from beamgym.channels.files.matlab import matlab_arrays
 from beamgym.channels.files.npy import npy_arrays, npz_arrays
-from beamgym.channels.files.stored import Stored, damaged, pickled
+from beamgym.channels.files.source import damaged, pickled
 from beamgym.errors import InputError
 
-_SUFFIXES = (".npy", ".npz", ".mat", ".h5", ".hdf5")
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _HDF5_OFFSETS = (0, 512, 1024, 2048, 4096)
 
 
-def open_arrays(path: Path) -> tuple[str, list[Stored]] | None:
-    """The name of a file's format and its arrays, not yet read, or None if it may be text."""
+def open_arrays(path: Path) -> tuple[str, list[LazyArray]]:
+    """The name of a file's format and its arrays, or ``("text", [])`` if the file may be text."""
     with path.open("rb") as stream:
         head = stream.read(_HDF5_OFFSETS[-1] + len(_HDF5))
     if not head:
         raise InputError(f"{path.name} is empty. Copy or save it again.")
     if head.startswith(b"\x93NUMPY"):
         return "NumPy .npy", npy_arrays(path)
-    if head.startswith(b"PK") and head[2:4] in (b"\x03\x04", b"\x05\x06"):
+    if head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
         return "NumPy .npz", npz_arrays(path)
     matlab = head.startswith(b"MATLAB 7.")
     if matlab or any(head.startswith(_HDF5, offset) for offset in _HDF5_OFFSETS):
@@ -37,20 +37,6 @@ def open_arrays(path: Path) -> tuple[str, list[Stored]] | None:
         raise InputError(f"{path.name} is a Git LFS pointer, not the data. Fetch the file with git lfs pull.")
     if path.suffix.lower() == ".mat":
         raise InputError(f"{path.name} is not a MATLAB v5 to v7.3 file, or is truncated. Save it with -v7.")
-    if path.suffix.lower() in _SUFFIXES:
+    if path.suffix.lower() in (".npy", ".npz", ".h5", ".hdf5"):
         raise damaged(path, f"it does not begin as a {path.suffix} file does")
-    return None
-
-
-def is_hdf5(path: Path) -> bool:
-    """Whether a MATLAB file is of v7.3."""
-    with path.open("rb") as stream:
-        return stream.read(9) == b"MATLAB 7."
-
-
-def arrays_by_name(path: Path) -> dict[str, Stored]:
-    """The variables of a file that must be one of arrays."""
-    opened = open_arrays(path)
-    if opened is None:
-        raise InputError(f"{path.name} is not a NumPy, MATLAB or HDF5 file. Save the array with numpy.save.")
-    return {array.name: array for array in opened[1]}
+    return "text", []
