@@ -127,7 +127,7 @@ def _read_arrays(source: Source, arrays: list[LazyArray]) -> ChannelSet:
     else:
         array = variables.named_variable(source, arrays, variable)
     beside = variables.siblings(array, arrays)
-    variables.read_carrier(source, arrays, beside)
+    variables.read_carrier(source, arrays, {**beside, array.basename: array})
     return tensors.read_tensor(source, array, beside)
 
 

@@ -8,6 +8,7 @@ from typing import Any
 import h5py
 import numpy as np
 
+from beamgym.channels.files.headers import names_carrier
 from beamgym.channels.files.lazy_array import LazyArray, kind_of
 from beamgym.channels.files.matlab import opaque_kind
 from beamgym.channels.files.source import reading
@@ -22,7 +23,10 @@ _REVERSED_AXES = (
 
 
 def hdf5_arrays(path: Path, *, matlab: bool) -> list[LazyArray]:
-    """Every data set, named by its path in the file. MATLAB stores axes in reverse, so its arrays are transposed."""
+    """Every data set, named by its path, and any attribute of the file that gives the carrier frequency.
+
+    MATLAB stores axes in reverse, so its arrays are transposed.
+    """
 
     def arrays_in(node: Any, prefix: str, depth: int) -> list[LazyArray]:
         names: list[str] = []
@@ -69,4 +73,8 @@ def hdf5_arrays(path: Path, *, matlab: bool) -> list[LazyArray]:
         return stack_cells(name, references.shape, cells)
 
     with reading(path), h5py.File(path, "r") as file:
-        return arrays_in(file, "", 0)
+        carriers = {name: np.asarray(file.attrs[name]) for name in file.attrs if names_carrier(name)}
+        attributes = [
+            LazyArray(name, (), kind_of(value.dtype), value.copy) for name, value in carriers.items()
+        ]
+        return arrays_in(file, "", 0) + [array for array in attributes if array.kind == "real"]

@@ -118,9 +118,14 @@ def is_unit(cell: str) -> bool:
     return any(re.fullmatch(unit, normalised(cell)) for units in _UNITS.values() for unit in units.values())
 
 
+def names_carrier(header: str) -> re.Match[str] | None:
+    """The match, if a header stands for the carrier frequency. Its second group is the unit."""
+    return _CARRIER.fullmatch(normalised(header))
+
+
 def carrier_readings(header: str, values: Iterable[float]) -> list[float]:
     """The carrier frequencies in GHz that these values stand for, if their header names the carrier."""
-    if not (match := _CARRIER.fullmatch(normalised(header))):
+    if not (match := names_carrier(header)):
         return []
     # A bare "frequency" with a small value may be a Doppler shift, so it counts only in hertz.
     units = [match[2]] if match[2] else ["hz", "mhz", "ghz"] if match[1] else ["hz"]

@@ -35,8 +35,8 @@ def read_carrier(source: Source, arrays: Sequence[LazyArray], beside: dict[str, 
         with suppress(InputError):
             yield from np.unique(array.read(source))
 
-    # Another group with matrices of its own may hold other channels, at another carrier.
-    others = {array.group for array in arrays if array.is_matrix} - {""}
+    # A group with a complex matrix, or with one named as here, may hold other channels at another carrier.
+    others = {a.group for a in arrays if a.is_matrix and (a.kind == "complex" or a.basename in beside)} - {""}
     for candidates in ([array for array in arrays if array.group not in others], beside.values()):
         source.find_carrier((array.basename, values(array)) for array in candidates if array.kind == "real")
 
@@ -80,7 +80,8 @@ def choose_variable(source: Source, arrays: Sequence[LazyArray]) -> LazyArray:
     pairs = [] if split else [array for array in complex_pairs(arrays) if array.is_matrix]
     # Beside cells, a real matrix is more likely the users' positions than their channels.
     if not fitting and not pairs and not any(array.kind in _UNOPENED for array in arrays):
-        fitting = matrices or [array for array in arrays if len(arrays) == 1 and array.kind in NUMERIC]
+        shaped = [array for array in arrays if array.shape] or arrays
+        fitting = matrices or [array for array in shaped if len(shaped) == 1 and array.kind in NUMERIC]
     plain = [array for array in fitting if not array.stacked]
     joined = [*(array for array in fitting if array.stacked), *pairs]
     chosen = _plain_or_joined(plain[0], joined, axes) if len(plain) == 1 and joined else [*joined, *plain]

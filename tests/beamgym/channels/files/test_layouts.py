@@ -90,6 +90,14 @@ def test_a_variable_may_state_the_carrier(tmp_path, write):
     assert load_channels(path, "user,antenna,time").carrier_ghz is None
 
 
+def test_an_attribute_of_an_hdf5_file_may_state_the_carrier(tmp_path):
+    with h5py.File(path := tmp_path / "a.h5", "w") as file:
+        file["H"] = H
+        file.attrs.update(carrier_frequency=3.5e9, carrier="n78", bandwidth=1e9)
+    channels = load_channels(path, "user,antenna,time")
+    assert channels.carrier_ghz == 3.5 and channels == SNAPSHOTS
+
+
 def test_paths_of_any_number_with_other_names_and_complex_gains(tmp_path):
     users = [
         {"a": 1j * 10 ** (POWER[n, : n % 4] / 20), "phi_t": np.radians(AZIMUTH[n, : n % 4])} for n in range(6)
