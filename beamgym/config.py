@@ -19,6 +19,8 @@ MAX_USERS = 4096
 MAX_SUBBANDS = 275
 SNR_RANGE_DB = (-60.0, 120.0)
 LIGHT_SPEED = 299_792_458.0
+PLACE_SPEEDS_MPS = (3 / 3.6, 30 / 3.6)  # indoors and outdoors
+BUDGET = ("tx_power_dbm", "noise_dbm", "noise_figure_db")  # the keywords of a link budget
 UTILITIES = ("pf", "sum")
 
 Check = Callable[[str, Any], Any]
@@ -87,7 +89,14 @@ def _array_size(name: str, value: Any) -> int | tuple[int, ...]:
     return sides
 
 
-def _speeds(name: str, value: Any) -> float | tuple[float, ...]:
+def thermal_noise_dbm(bandwidth_mhz: float, noise_figure_db: float) -> float:
+    """A receiver's noise power over a band, from −174 dBm/Hz."""
+    return -174 + 10 * math.log10(bandwidth_mhz * 1e6) + noise_figure_db
+
+
+def _speeds(name: str, value: Any) -> float | tuple[float, ...] | str:
+    if isinstance(value, str) and value == "place":
+        return value
     if not (isinstance(value, tuple | list) or np.ndim(value) == 1) or not len(value):
         return real_number(name, value, 0, 1e6)
     return tuple(real_number(name, speed, 0, 1e6) for speed in value)
@@ -113,17 +122,18 @@ class System:
     )  # None becomes 30, unless there is a link budget
     tx_power_dbm: float | None = setting(None, number(-300, 300))
     noise_dbm: float | None = setting(None, number(-300, 300))
+    noise_figure_db: float | None = setting(None, number(0, 100))  # sets ``noise_dbm`` from the band
 
     carrier_ghz: float = setting(
         28.0,
         number(0, 1e6, above=True),
-        applies=lambda config: config.snr_db is None,
+        applies=lambda config: config.snr_db is None or config.is_tr38901,
         purpose="a link budget (tx_power_dbm, noise_dbm) and for fading='doppler'",
     )
     bandwidth_mhz: float = setting(
         38.16,
         number(1e-3, 1e5),
-        applies=lambda config: config.subbands > 1,
+        applies=lambda config: config.subbands > 1 or config.noise_figure_db is not None,
         purpose="sub-bands, link='nr', and file or video traffic",
     )
     slot_ms: float = setting(
@@ -132,7 +142,7 @@ class System:
         applies=lambda config: config.moving,
         purpose="moving users, fading='doppler', link='nr', and packets with ages",
     )
-    speed_mps: float | tuple[float, ...] = setting(0.0, _speeds)
+    speed_mps: Any = setting(0.0, _speeds)  # a number, a tuple of them, or "place"
 
     utility: str = setting("pf", choice(UTILITIES))
     pf_offset: float = setting(
@@ -197,18 +207,35 @@ class System:
         return self.utility == "pf"
 
     @property
+    def speed_distribution(self) -> tuple[tuple[float, ...], tuple[float, ...] | None]:
+        """The speeds that a user can have, in m/s, and their probabilities unless those are equal."""
+        if self.speed_mps == "place":
+            return PLACE_SPEEDS_MPS, (self.indoor_share, 1 - self.indoor_share)
+        return self.speed_mps if isinstance(self.speed_mps, tuple) else (self.speed_mps,), None
+
+    @property
     def top_speed(self) -> float:
         """The largest speed that a user can have, in m/s."""
-        return max(self.speed_mps) if isinstance(self.speed_mps, tuple) else self.speed_mps
+        return max(self.speed_distribution[0])
 
     @property
     def slot_bits(self) -> float:
         """The bits that a rate of 1 bit/s/Hz carries in one slot, over the whole band."""
         return self.bandwidth_mhz * self.slot_ms * 1e3
 
+    def snr_db_at(self, reference_gain: float) -> float:
+        """The SNR ρ in dB: ``snr_db``, or what the link budget gives channels that are scaled by this gain."""
+        if self.snr_db is not None:
+            return self.snr_db
+        assert self.tx_power_dbm is not None and self.noise_dbm is not None
+        return self.tx_power_dbm - self.noise_dbm + 10 * math.log10(reference_gain * self.num_antennas)
+
     def draw_speeds(self, rng: np.random.Generator) -> np.ndarray | float:
         """Each user's speed (users,) in m/s, drawn from ``rng``, or the one speed of all."""
-        return rng.choice(self.speed_mps, self.users) if isinstance(self.speed_mps, tuple) else self.speed_mps
+        speeds, chances = self.speed_distribution
+        return (
+            self.speed_mps if isinstance(self.speed_mps, float) else rng.choice(speeds, self.users, p=chances)
+        )
 
     def draw_velocities(self, rng: np.random.Generator) -> np.ndarray:
         """Each user's velocity (users,) in m/s, as x + jy, in a uniform direction drawn from ``rng``."""
@@ -243,6 +270,14 @@ class System:
                 )
 
     def _check_power(self) -> None:
+        if self.noise_figure_db is not None:
+            noise = thermal_noise_dbm(self.bandwidth_mhz, self.noise_figure_db)
+            if self.noise_dbm is not None and not math.isclose(self.noise_dbm, noise):
+                raise InputError(
+                    f"noise_figure_db={self.noise_figure_db:g} gives {noise:.2f} dBm in {self.bandwidth_mhz:g} MHz, "
+                    f"but noise_dbm={self.noise_dbm:g}. Leave one of them out."
+                )
+            self._set("noise_dbm", noise)
         if self.tx_power_dbm is None and self.noise_dbm is None:
             self._set("snr_db", 30.0 if self.snr_db is None else self.snr_db)
         elif self.tx_power_dbm is None or self.noise_dbm is None:

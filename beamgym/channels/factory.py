@@ -16,10 +16,12 @@ from beamgym.channels.options import READ_OPTIONS
 from beamgym.channels.population import Population
 from beamgym.channels.recorded import RecordedChannel, recorded_population
 from beamgym.channels.sets import ChannelSet, Covariances, PathTable, Snapshots
-from beamgym.channels.settings import ChannelSettings
+from beamgym.channels.settings import ChannelSettings, names_tr38901
+from beamgym.channels.tr38901.calibration import NOISE_FIGURE_DB
+from beamgym.channels.tr38901.cell import SectorChannel, scenario_of
 from beamgym.channels.traced import TracedChannel, guessed_lines_of_sight, table_population
 from beamgym.compat.aliases import moved_names
-from beamgym.config import SNR_RANGE_DB, settings_of
+from beamgym.config import BUDGET, SNR_RANGE_DB, settings_of
 from beamgym.errors import InputError
 from beamgym.presets import Keywords
 
@@ -27,7 +29,7 @@ _GEOMETRIC = ("scenario", "paths", "clusters", "cluster_radius_m", "angular_spre
 _TABLE = ("bearing_deg", "front_to_back_db")
 _REPLAY = ("replay", "estimation_share")
 _LOADED = ("coverage_db", "kept_energy", *_TABLE, *_REPLAY, *READ_OPTIONS)
-_BUDGET = ("tx_power_dbm", "noise_dbm")
+TR38901_CARRIER_GHZ = 3.5
 _DEFAULTS = {name: each.default for name, each in settings_of(ChannelSettings).items()}
 
 Config = TypeVar("Config", bound=ChannelSettings)
@@ -42,7 +44,7 @@ def build_channels(make: Callable[..., Config], keywords: dict[str, Any]) -> tup
     keywords = keywords if isinstance(keywords, Keywords) else Keywords(keywords)
     source = keywords.get("channels")
     build = _geometric if source is None else _own if isinstance(source, ChannelModel) else _loaded
-    config, model = build(make, keywords)
+    config, model = (_tr38901 if names_tr38901(source) else build)(make, keywords)
     if sentences := keywords.assumptions(config, to_warn_of=True):
         heading = [
             f"{keywords.env_id} assumes the following. To confirm or change a value, give its keyword."
@@ -61,6 +63,33 @@ def _geometric(make: Callable[..., Config], keywords: Keywords) -> tuple[Config,
     _fit_budget(keywords, draft, GeometricChannel(draft).reference_gain, what)
     config = _sized(make, keywords)
     return config, GeometricChannel(config)
+
+
+def _tr38901(make: Callable[..., Config], keywords: Keywords) -> tuple[Config, ChannelModel]:
+    """What is not given is as the standard has it: its link budget, its line of sight and its speeds."""
+    what = keywords["channels"]
+    keywords.drop(_LOADED, "The channels are not loaded")
+    keywords.setdefault("carrier_ghz", TR38901_CARRIER_GHZ)
+    if keywords.get("snr_db") is None and not any(keywords.get(name, 0) is None for name in BUDGET[:2]):
+        keywords.setdefault("tx_power_dbm", scenario_of(what).tx_power_dbm)
+        if keywords.get("noise_dbm") is None:
+            keywords.setdefault("noise_figure_db", NOISE_FIGURE_DB)
+    draft = _draft(make, keywords)
+    _refuse(draft, (*_GEOMETRIC, *_LOADED), what)
+    fading = draft.stages.fading
+    if not fading.own:
+        keywords.setdefault("los", "steady")
+    if fading.in_blocks:
+        keywords.drop(("speed_mps",), f"The users of {what} cannot move from block to block")
+    elif not fading.own:
+        keywords.adjust("speed_mps", "place", "A user's speed follows its place")
+        keywords.setdefault("speed_mps", "place")
+    config = _sized(make, keywords)
+    if config.moving:
+        raise InputError(
+            f"The users of {what} cannot move, so leave speed_mps out. For fading at that speed, use fading='doppler'."
+        )
+    return config, SectorChannel(config)
 
 
 def _own(make: Callable[..., Config], keywords: Keywords) -> tuple[Config, ChannelModel]:
@@ -153,8 +182,8 @@ def _fit_to_set(keywords: Keywords, draft: ChannelSettings, channels: ChannelSet
         reason = (
             f"snr_db=30 sets the power, since {source} holds received powers and file_power_dbm is not given"
         )
-        if not any(map(keywords.is_given, _BUDGET)):
-            keywords.drop(_BUDGET, reason, warn=True)
+        if not any(map(keywords.is_given, BUDGET)):
+            keywords.drop(BUDGET, reason, warn=True)
 
 
 def _is_umi(channels: Any) -> bool:
@@ -184,14 +213,14 @@ def _fit_carrier(keywords: Keywords, draft: ChannelSettings, stated: float | Non
 
 def _fit_budget(keywords: Keywords, draft: ChannelSettings, reference_gain: float, what: str) -> None:
     """An id's link budget stays on other channels, unless their gains cannot be absolute."""
-    if draft.tx_power_dbm is None or draft.noise_dbm is None or not all(map(keywords.is_preset, _BUDGET)):
+    if draft.snr_db is not None or any(map(keywords.is_given, BUDGET)):
         return
-    snr_db = draft.tx_power_dbm - draft.noise_dbm + 10 * math.log10(reference_gain * draft.num_antennas)
+    snr_db = draft.snr_db_at(reference_gain)
     if not SNR_RANGE_DB[0] <= snr_db <= SNR_RANGE_DB[1]:
         reason = (
             f"snr_db=30 sets the power, since the link budget would give {what} an SNR of {snr_db:.0f} dB"
         )
-        keywords.drop(_BUDGET, reason, warn=True)
+        keywords.drop(BUDGET, reason, warn=True)
     else:
         keywords.assume(
             f"The link budget, tx_power_dbm={draft.tx_power_dbm:g} and noise_dbm={draft.noise_dbm:.4g}, gives "

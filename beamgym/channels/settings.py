@@ -9,7 +9,8 @@ from beamgym.config import System, choice, number, setting, truth, whole
 from beamgym.errors import InputError
 
 MAX_PATHS = 256
-BUNDLED = {"munich": 28.0, "umi": 3.5}  # each table, and the carrier that it was made for, in GHz
+TR38901 = ("38901-uma", "38901-umi")
+BUNDLED = ("munich", "umi", *TR38901)  # the channels that have a name
 SCENARIOS = ("uniform", "clustered")
 
 
@@ -22,6 +23,11 @@ def _source(name: str, value: Any) -> Any:
     return f"./{os.fspath(value)}" if os.fspath(value) in BUNDLED else os.fspath(value)
 
 
+def names_tr38901(channels: Any) -> bool:
+    """Whether this value of ``channels`` names a scenario of TR 38.901."""
+    return isinstance(channels, str) and channels in TR38901
+
+
 def _coverage(name: str, value: Any) -> float | None:
     return None if value is None else number(0, 1000)(name, value)
 
@@ -30,6 +36,18 @@ _IF_CLUSTERED: Any = {
     "applies": lambda config: config.scenario == "clustered",
     "purpose": "scenario='clustered'",
 }
+_IF_TR38901: Any = {
+    "applies": lambda config: config.is_tr38901,
+    "purpose": "channels='38901-uma' and '38901-umi'",
+}
+
+
+def _tilt(name: str, value: Any) -> float:
+    if not 45 <= (zenith := number(-360, 360)(name, value)) <= 180:
+        raise InputError(
+            f"{name}={value!r} is not valid. Give a zenith from 45 to 180: 90 plus the downtilt."
+        )
+    return zenith
 
 
 class ChannelSettings(System):
@@ -58,6 +76,29 @@ class ChannelSettings(System):
         purpose="sub-bands of the geometric model",
     )
 
+    # TR 38.901. None takes the scenario's own value.
+    site_distance_m: float | None = setting(None, number(0, 1e6, above=True), **_IF_TR38901)
+    site_height_m: float | None = setting(None, number(0, 1e6, above=True), **_IF_TR38901)
+    min_distance_m: float | None = setting(None, number(10, 900), **_IF_TR38901)
+    indoor_share: float = setting(
+        0.8,
+        number(0, 1),
+        applies=lambda config: config.is_tr38901 or config.speed_mps == "place",
+        purpose="the channels of TR 38.901, and speed_mps='place'",
+    )
+    high_loss_share: float = setting(0.5, number(0, 1), **_IF_TR38901)
+    car_share: float = setting(0.0, number(0, 1), **_IF_TR38901)
+    elements_per_port: int = setting(1, whole(high=64), **_IF_TR38901)
+    element_spacing: float = setting(0.5, number(0.1, 4), **_IF_TR38901)
+    tilt_deg: float = setting(
+        102.0,
+        _tilt,
+        applies=lambda config: config.is_tr38901 and config.elements_per_port > 1,
+        purpose="the channels of TR 38.901, with elements_per_port of 2 or more",
+    )
+    user_polarisations: int | None = setting(None, whole(high=2), **_IF_TR38901)
+    load: float = setting(1.0, number(0, 1), **_IF_TR38901)
+
     # How loaded channels become drops.
     coverage_db: float | None = setting(20.0, _coverage)
     bearing_deg: float = setting(0.0, number(-360, 360))
@@ -65,6 +106,11 @@ class ChannelSettings(System):
     kept_energy: float = setting(0.99, number(0.01, 1))
     replay: bool = setting(False, truth)
     estimation_share: float = setting(0.5, number(0, 1, above=True))
+
+    @property
+    def is_tr38901(self) -> bool:
+        """Whether the channels are drawn from TR 38.901."""
+        return names_tr38901(self.channels)
 
     @property
     def steady_los(self) -> bool:
@@ -78,12 +124,17 @@ class ChannelSettings(System):
 
     @property
     def by_antenna(self) -> bool:
-        """As for any system, and also if a channel model of a user's own says so."""
-        stated = self.user_antennas > 1 and getattr(self.channels, "by_antenna", False)
-        return super().by_antenna or bool(stated)
+        """As for any system, and also on TR 38.901 and on a channel model of a user's own that says so."""
+        stated = self.is_tr38901 or bool(getattr(self.channels, "by_antenna", False))
+        return super().by_antenna or (self.user_antennas > 1 and stated)
 
     def _check_together(self) -> None:
         super()._check_together()
+        if self.is_tr38901 and self.user_antennas % (self.user_polarisations or 1):
+            raise InputError(
+                f"user_antennas={self.user_antennas} cannot be cross-polarised pairs. Use an even number, or "
+                "user_polarisations=1."
+            )
         reading = ReadOptions(**{name: getattr(self, name) for name in READ_OPTIONS})
         for name in reading.given():
             self._set(name, getattr(reading, name))

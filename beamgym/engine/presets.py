@@ -7,11 +7,10 @@ import math
 from numbers import Integral, Real
 from typing import Any
 
-from beamgym.config import System, settings_of
+from beamgym.config import BUDGET, System, settings_of
 from beamgym.presets import Keywords, checked_preset
 from beamgym.registration import ALL_IDS
 
-_BUDGET = ("tx_power_dbm", "noise_dbm")
 _DEFAULT_BANDWIDTH_MHZ = settings_of(System)["bandwidth_mhz"].default
 
 
@@ -29,9 +28,12 @@ def fitted_presets(values: dict[str, Any]) -> Keywords:
 
 def _fit_power(keywords: Keywords) -> None:
     if keywords.get("snr_db") is not None:
-        keywords.drop(_BUDGET, "snr_db sets the power")
-    if any(keywords.is_given(name) and keywords[name] is None for name in _BUDGET):
-        keywords.drop(_BUDGET, "There is no link budget")
+        keywords.drop(BUDGET, "snr_db sets the power")
+    given = {name: keywords[name] is not None for name in BUDGET if keywords.is_given(name)}
+    if given.get("noise_dbm") or given.get("noise_figure_db"):
+        keywords.drop(("noise_dbm", "noise_figure_db"), "The noise is given")
+    elif any(name in keywords.presets and not is_set for name, is_set in given.items()):
+        keywords.drop(BUDGET, "There is no link budget")
     band = keywords.get("bandwidth_mhz")
     if keywords.is_preset("noise_dbm") and isinstance(band, Real) and 0 < float(band) < math.inf:
         widening = float(band) / keywords.presets.get("bandwidth_mhz", _DEFAULT_BANDWIDTH_MHZ)
@@ -51,6 +53,8 @@ def _fit_stages(keywords: Keywords) -> None:
     if _is_one_of(keywords.get("receiver"), "separate"):
         keywords.drop(("user_layers",), "The users do not combine their antennas")
     antennas = keywords.get("user_antennas")
+    if isinstance(antennas, Integral) and antennas % 2:
+        keywords.drop(("user_polarisations",), "An odd number of antennas cannot be pairs")
     if isinstance(antennas, Integral) and keywords.is_preset("user_layers"):
         layers = max(min(keywords["user_layers"], int(antennas)), 1)
         keywords.adjust("user_layers", layers, "A user has at most one layer for each antenna")

@@ -66,10 +66,9 @@ class DopplerFading(Fading):
         """``J0²``, as a mean over the speeds that a user may have."""
         from scipy.special import j0
 
-        shifts = doppler_hz(np.reshape(config.speed_mps, (-1, 1)), config.carrier_ghz) * (
-            config.slot_ms / 1000
-        )
-        return (j0(2 * np.pi * shifts * slots) ** 2).mean(axis=0)
+        speeds, chances = config.speed_distribution
+        shifts = doppler_hz(np.reshape(speeds, (-1, 1)), config.carrier_ghz) * (config.slot_ms / 1000)
+        return np.average(j0(2 * np.pi * shifts * slots) ** 2, axis=0, weights=chances)
 
     def reset(self, env: int, start: Start) -> None:
         super().reset(env, start)
