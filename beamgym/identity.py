@@ -30,12 +30,8 @@ _OWN_PACKAGES = ("beamgym", "baselines", "agents")
 _OWN_SUFFIXES = (".py", ".safetensors", ".csv", ".json", ".npz", ".npy", ".gz")
 _ENTRY = re.compile(r"([^\W\d][\w.]*):([^\W\d]\w*)")
 _ATOMS = (type(None), bool, int, float, complex, type(Ellipsis), type(NotImplemented))
-_STATELESS = (
-    type(threading.Lock()),
-    type(threading.RLock()),
-    types.GetSetDescriptorType,
-    types.MemberDescriptorType,
-)
+_LOCKS = (type(threading.Lock()), type(threading.RLock()))
+_STATELESS = (*_LOCKS, types.GetSetDescriptorType, types.MemberDescriptorType)
 # What Python adds to a class, some of it only once the class has been used.
 _BOOKKEEPING = re.compile(
     r"_abc_impl|__(annotat\w+|dataclass_\w+|doc|firstlineno|module|orig_bases|parameters|slotnames)__"

@@ -46,9 +46,9 @@ def _fit_axes(axes: Axes, points: Sequence[Point]) -> None:
     if axes.get_xscale() == "linear" and len(places) <= _MOST_MARKERS:
         axes.set_xticks(places)
     means = [point.mean for point in points if np.isfinite(point.mean)]
-    if axes.get_yscale() == "linear" and means and (room := 0.25 * np.ptp(means)):
+    if axes.get_yscale() == "linear" and means and (margin := 0.25 * np.ptp(means)):
         low, high = axes.get_ylim()
-        axes.set_ylim(max(low, min(means) - room), min(high, max(means) + room))
+        axes.set_ylim(max(low, min(means) - margin), min(high, max(means) + margin))
 
 
 def _draw_series(axes: Axes, points: Sequence[Point], style: Mapping[str, Any]) -> Any:

@@ -15,9 +15,9 @@ from beamgym.jobs import Job
 from beamgym.mac.queues import PAPER_BLOCK_SLOTS
 
 # With full buffers the paper schedules once a block, so a step is a block. With real traffic it counts slots.
-_BLOCKS = {"queue_units": "paper", "coherence_steps": 1, "pathloss": False}
-LARGE = {"antennas": 256, "users": 100, "streams": 40, **_BLOCKS}
-SMALL = {"antennas": 8, "users": 8, "streams": 4, **_BLOCKS}
+PAPER_BLOCKS = {"queue_units": "paper", "coherence_steps": 1, "pathloss": False}
+LARGE = {"antennas": 256, "users": 100, "streams": 40, **PAPER_BLOCKS}
+SMALL = {"antennas": 8, "users": 8, "streams": 4, **PAPER_BLOCKS}
 TRAFFIC = {"traffic": "bernoulli", "coherence_steps": PAPER_BLOCK_SLOTS, "pathloss": False, "snr_db": 30}
 
 POLICIES = ("bcu", "bcu-paper", "igs", "ia-bs", "greedy-pair")

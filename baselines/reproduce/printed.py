@@ -13,17 +13,15 @@ _TOLERANCE = 1e-6
 _MAX_SWEEPS = 5000
 
 
-def _settled(chosen: np.ndarray, scale: float) -> tuple[np.ndarray, np.ndarray]:
+def _fixed_point(chosen: np.ndarray, scale: float) -> tuple[np.ndarray, np.ndarray]:
     """T, and each interferer's coefficient, for factors (users, beams, rank) and ``scale`` = p / M."""
     users, beams, rank = chosen.shape
     columns, e = chosen.transpose(1, 0, 2).reshape(beams, users * rank), np.zeros(users)
     for _ in range(_MAX_SWEEPS):
         shares = scale / (1 + e)
         inverse = np.linalg.inv(np.eye(beams) + (columns * shares.repeat(rank)) @ columns.conj().T)
-        before, e = (
-            e,
-            (columns.conj() * (inverse @ columns)).real.sum(axis=0).reshape(users, rank).sum(axis=1),
-        )
+        by_column = (columns.conj() * (inverse @ columns)).real.sum(axis=0)
+        before, e = e, by_column.reshape(users, rank).sum(axis=1)
         if (abs(e - before) <= _TOLERANCE * (1 + e)).all():
             break
     return inverse, shares
@@ -33,7 +31,7 @@ def printed_rates(factors: np.ndarray, schedule: Schedule, power: float) -> np.n
     """The rates (Ns,) of a schedule's users at the power p each, every user facing those listed before it."""
     chosen = factors[schedule.users][:, schedule.beams]
     traces = [
-        np.vdot(own, _settled(chosen[:position], power / factors.shape[1])[0] @ own).real
+        np.vdot(own, _fixed_point(chosen[:position], power / factors.shape[1])[0] @ own).real
         for position, own in enumerate(chosen)
     ]
     return np.log2(1 + power * np.array(traces))
@@ -44,7 +42,7 @@ def printed_igs(factors: np.ndarray, streams: int, power: float) -> Schedule:
     users, beams = np.empty((2, 0), np.int64)
     for _ in range(streams):
         on_chosen = factors[:, beams]
-        inverse, shares = _settled(on_chosen[users], power / factors.shape[1])
+        inverse, shares = _fixed_point(on_chosen[users], power / factors.shape[1])
         weighted = factors[users].conj() * shares[:, None, None]
         border = np.tensordot(on_chosen[users], weighted, ((0, 2), (0, 2)))  # Σ_j c_j R_j[chosen, b]
         projection = inverse @ border

@@ -20,7 +20,7 @@ from baselines.ergodic import (
 from baselines.igs import igs
 from baselines.reproduce.episodes import episode, first_view, optimal_rates
 from baselines.reproduce.experiment import Effort, Experiment, Panel, Reading, job_of
-from baselines.reproduce.figures import GUIDE, LARGE, SMALL, SNR, SUM_RATE
+from baselines.reproduce.figures import GUIDE, LARGE, PAPER_BLOCKS, SMALL, SNR, SUM_RATE
 from baselines.reproduce.printed import printed_igs, printed_rates
 from beamgym.env import BeamSchedEnv
 from beamgym.policies.registry import make_policy
@@ -108,14 +108,7 @@ def _tradeoff(effort: Effort, seed: int) -> Iterator[Reading]:
 def _convergence(effort: Effort, seed: int) -> Iterator[Reading]:
     for panel, size in (("default", {}), ("large", LARGE)):
         for snr in (20, 30, 40):
-            keywords = {
-                **size,
-                "queue_units": "paper",
-                "coherence_steps": 1,
-                "pathloss": False,
-                "snr_db": snr,
-            }
-            job = job_of(bcu_progress, keywords, effort.blocks, seed)
+            job = job_of(bcu_progress, {**size, **PAPER_BLOCKS, "snr_db": snr}, effort.blocks, seed)
             yield Reading(panel, f"{snr} dB", _ITERATIONS, job, itemgetter("shares"))
             yield Reading("iterations_to_99_percent", panel, snr, job, itemgetter("needed"))
 

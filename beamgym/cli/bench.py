@@ -135,9 +135,8 @@ def _outputs(arguments: argparse.Namespace) -> dict[str, str]:
 
 def _policies(words: list[str]) -> list[tuple[str, str]]:
     """Labels and policies. A word that names a file is taken whole, even with a comma or an equals sign."""
-    items = [item for word in words for item in ([word] if os.path.exists(word) else _split(word))]
     policies = []
-    for item in items:
+    for item in _items(words):
         label, equals, policy = ("", "", "") if os.path.exists(item) else item.partition("=")
         while "=" in policy and not os.path.exists(policy):
             more, _, policy = policy.partition("=")
@@ -165,7 +164,11 @@ def _wrappers(words: list[str]) -> list[str] | dict[str, list[str]]:
 def _deterministic(sampling: list[str] | None) -> bool | dict[str, bool]:
     if not sampling:
         return sampling is None
-    return {label: False for word in sampling for label in ([word] if os.path.exists(word) else _split(word))}
+    return dict.fromkeys(_items(sampling), False)
+
+
+def _items(words: list[str]) -> list[str]:
+    return [item for word in words for item in ([word] if os.path.exists(word) else _split(word))]
 
 
 def _split(text: str) -> list[str]:
@@ -190,13 +193,8 @@ def _scenarios(arguments: argparse.Namespace, suite: Suite | None) -> list[Scena
     changes = {
         name: value for name in ("episodes", "seed") if (value := getattr(arguments, name)) is not None
     }
-    return [
-        point
-        for base in bases
-        for point in swept(
-            dataclasses.replace(base, keywords={**base.keywords, **keywords}, **changes), sweep
-        )
-    ]
+    bases = [dataclasses.replace(base, keywords={**base.keywords, **keywords}, **changes) for base in bases]
+    return [point for base in bases for point in swept(base, sweep)]
 
 
 def _command(arguments: argparse.Namespace) -> str:

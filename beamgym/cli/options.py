@@ -15,11 +15,8 @@ _WORDS = {"true": True, "false": False, "none": None, "null": None}
 
 def add_env_options(parser: argparse.ArgumentParser) -> None:
     """Add ``--env`` and ``--set``. ``parse_settings(arguments.set)`` gives the keywords."""
-    parser.add_argument(
-        "--env",
-        default="BeamSched-v0",
-        help="environment id, or module:id for your own (default: %(default)s)",
-    )
+    summary = "environment id, or module:id for your own (default: %(default)s)"
+    parser.add_argument("--env", default="BeamSched-v0", help=summary)
     add_set_option(parser, "snr_db=20 or antennas=4x16")
 
 
@@ -56,12 +53,9 @@ def parse_settings(settings: list[str]) -> dict[str, Any]:
 def add_job_options(parser: argparse.ArgumentParser, *, all_cores: bool = False) -> None:
     """Add ``--jobs`` and ``--scheduler``. With neither, work runs on one core, or on ``all_cores``."""
     default = available_cores() if all_cores else 1
-    parser.add_argument(
-        "--jobs", type=int, metavar="N", help=f"worker processes on this machine (default: {default})"
-    )
-    parser.add_argument(
-        "--scheduler", metavar="ADDRESS", help="run on the Dask cluster there, such as tcp://127.0.0.1:8786"
-    )
+    add = parser.add_argument
+    add("--jobs", type=int, metavar="N", help=f"worker processes on this machine (default: {default})")
+    add("--scheduler", metavar="ADDRESS", help="run on the Dask cluster there, such as tcp://127.0.0.1:8786")
     parser.set_defaults(default_jobs=default)
 
 

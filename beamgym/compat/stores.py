@@ -6,6 +6,7 @@ The tests in ``tests/release`` hold every release to the dynamics and decisions 
 
 import os
 from collections.abc import Callable, Collection, Mapping
+from itertools import dropwhile
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -57,10 +58,8 @@ CORRECTIONS: dict[str, Callable[[Setup], bool]] = {
 
 def is_unchanged_since(release: str, setup: Setup) -> bool:
     """Whether ``release`` is known, and no later one has changed the results of ``setup``."""
-    names = list(CORRECTIONS)
-    return release in names and not any(
-        CORRECTIONS[name](setup) for name in names[names.index(release) + 1 :]
-    )
+    since = list(dropwhile(lambda name: name != release, CORRECTIONS))
+    return bool(since) and not any(CORRECTIONS[name](setup) for name in since[1:])
 
 
 def open_store(
@@ -82,9 +81,7 @@ def open_store(
     def vouch(job: Job, stored: Any) -> bool:
         if (setup := setup_of(job, stored)) is None:
             return False
-        made_with = stored.run.get(
-            "versions", stored.run
-        )  # Figure stores of 0.1.0 name only beamgym's version.
+        made_with = stored.run.get("versions", stored.run)  # The figures of 0.1.0 name only beamgym.
         unused = ("beamgym", *(_AGENT_LIBRARIES if setup.policy.startswith("baselines.") else ()))
         if any(made_with.get(name, now) != now for name, now in versions.items() if name not in unused):
             return False

@@ -5,6 +5,7 @@ import re
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import count
 from pathlib import Path
 
 from minari.namespace import NAMESPACE_METADATA_FILENAME
@@ -32,9 +33,7 @@ def free_path(dataset_id: str) -> Path:
     root = get_dataset_path().absolute()  # Minari cannot measure a data set at a relative path.
     stem, _, version = dataset_id.rpartition("-v")
     if os.path.lexists(root / dataset_id):
-        free = int(version)
-        while os.path.lexists(root / f"{stem}-v{free}"):
-            free += 1
+        free = next(each for each in count(int(version)) if not os.path.lexists(root / f"{stem}-v{each}"))
         raise InputError(
             f"The data set {dataset_id} already exists in {root}, and is never overwritten. Give another id, "
             f"such as {stem}-v{free}."

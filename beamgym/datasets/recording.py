@@ -20,6 +20,7 @@ from beamgym.compat import stores
 from beamgym.datasets import paths
 from beamgym.datasets.demonstrations import demonstrate, episode_return
 from beamgym.datasets.writing import write_dataset
+from beamgym.engine.config import Config
 from beamgym.engine.lookup import simulators_of
 from beamgym.errors import InputError, whole_number
 from beamgym.evaluation import provenance
@@ -88,9 +89,8 @@ def record_dataset(
     import_from(os.getcwd())
     with ExitStack() as stack:
         env = stack.enter_context(closing(scenario.make_env()))
-        if env.spec is None or env.spec.max_episode_steps is None:
-            raise InputError(f"{scenario.env_id} has no time limit. Set max_episode_steps.")
-        identity = provenance.env_identity(env)
+        record, identity = provenance.env_record(scenario, env), provenance.env_identity(env)
+        assert env.spec is not None
         env.reset(seed=scenario.seed)
         info = inspect_policy(spec, env, allow_pickle, identity)
         if info.knows is None:  # It crashed when it was made, and its first episode will say why.
@@ -99,8 +99,13 @@ def record_dataset(
         target, env_spec = paths.free_path(dataset_id), _recoverable(env.spec)
         for message in info.warnings:
             warnings.warn(message, stacklevel=2)
+        # The number of episodes is left out, so that a resumed run may change it.
+        origin = {key: record[key] for key in ("config", "channels_fingerprint", "steps", "seed")}
+        origin |= {"format_version": FORMAT_VERSION, "env": env.spec.id, "versions": provenance.versions()}
+        origin |= {"policy": info.record, "knows": info.knows}
         try:
-            store = _episode_store(paths.episodes_folder(target), info, env, scenario, restart)
+            config = simulators_of(env)[0].config
+            store = _episode_store(paths.episodes_folder(target), origin, info, config, scenario, restart)
             stack.enter_context(store.in_use())
         except InUseError:
             raise InputError(
@@ -125,7 +130,7 @@ def record_dataset(
             "description": f"{spec.label} on {scenario.env_id}, with {info.knows} knowledge.",
             **{name: float(np.mean(list(_values(each, store=store)))) for name, each in scored.items()},
             "num_episodes_average_score": min(scenario.episodes, REFERENCE_EPISODES),
-            "beamgym": _origin(info, env, scenario),
+            "beamgym": origin,
         }
         with paths.draft_folder(target, dataset_id) as draft:
             values = (unpack(store.read(job)) for job in played)
@@ -190,37 +195,14 @@ def _values(jobs: list[Job], **options: Any) -> Iterator[Any]:
             yield outcome
 
 
-def _origin(info: PolicyInfo, env: gym.Env, scenario: Scenario) -> dict[str, Any]:
-    """What the episodes came from. Their number is left out, so that a resumed run may change it."""
-    simulator = simulators_of(env)[0]
-    assert env.spec is not None
-    return {
-        "format_version": FORMAT_VERSION,
-        "env": env.spec.id,
-        "config": provenance.config_record(simulator.config),
-        "channels_fingerprint": getattr(simulator.model, "fingerprint", None),
-        "steps": env.spec.max_episode_steps,
-        "seed": scenario.seed,
-        "policy": info.record,
-        "versions": provenance.versions(),
-        "knows": info.knows,
-    }
-
-
-def _episode_store(folder: Path, info: PolicyInfo, env: gym.Env, scenario: Scenario, restart: bool) -> Store:
+def _episode_store(
+    folder: Path, origin: dict[str, Any], info: PolicyInfo, config: Config, scenario: Scenario, restart: bool
+) -> Store:
     """The store refuses another origin. After a change that only the jobs' identities show, they are played again."""
-    spec, config = info.spec, simulators_of(env)[0].config
-    named = isinstance(spec.given, str | os.PathLike)
-    policy = (
-        provenance.policy_record(spec.portable) if named and not spec.shipped else {"source": spec.source}
-    )
-    settings = {
-        **_origin(info, env, scenario),
-        "config": provenance.config_settings(config),
-        "policy": policy,
-    }
+    spec = info.spec
+    settings = origin | {"config": provenance.config_settings(config), "policy": spec.settings(spec.portable)}
     # Across releases, a policy can be compared only by a solver's name or a user's path.
-    comparable = spec.source.startswith("baselines.") if spec.shipped else named
+    comparable = spec.source.startswith("baselines.") if spec.shipped else "fingerprint" in settings["policy"]
 
     def pinned_setup(job: Job, stored: StoredJob) -> stores.Setup | None:
         if not provenance.is_pinned_env(scenario, settings, stored.run):

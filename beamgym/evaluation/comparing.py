@@ -11,17 +11,9 @@ import numpy as np
 from beamgym.errors import InputError, one_of
 from beamgym.evaluation.episode import trace_steps
 from beamgym.evaluation.intervals import mean_with_interval, paired
-from beamgym.evaluation.metrics import (
-    METRICS,
-    SHARE_METRICS,
-    headline_metric,
-    link_warnings,
-    rate_metrics,
-    share_of,
-    traffic_metrics,
-)
+from beamgym.evaluation.metrics import METRICS, episode_metrics, headline_metric, link_warnings
 from beamgym.evaluation.planning import ScenarioPlan, episode_store, jobs_of, plan_scenarios
-from beamgym.evaluation.policy_specs import Policies, PolicySpec, policy_specs
+from beamgym.evaluation.policy_specs import Policies, policy_specs
 from beamgym.evaluation.provenance import versions
 from beamgym.evaluation.results import Comparison, Crash, Result, Standings
 from beamgym.evaluation.scenarios import Scenario, Suite, require_not_swept, swept
@@ -52,9 +44,7 @@ def evaluate(
             small system, ``optimum=False`` saves the time that ``optimum_share`` takes.
     """
     if isinstance(policy, list | tuple | Mapping) or "sweep" in keywords or len(policy_specs([policy])) > 1:
-        raise InputError(
-            "evaluate takes one policy and one scenario. Use beamgym.evaluation.compare for more."
-        )
+        raise InputError("evaluate takes one policy and one scenario. Use beamgym.compare for more.")
     comparison = compare([policy], env_id, episodes, seed, **keywords)
     for crash in comparison.crashes:
         raise crash.failure.exception(f"{crash.policy}, seed {crash.seeds[0]}")
@@ -89,9 +79,8 @@ def compare(
     option_names = (compare_scenarios.__kwdefaults__ or {}).keys() - {"suite"}
     options = {name: keywords.pop(name) for name in option_names if name in keywords}
     require_not_swept(keywords, sweep or {})
-    return compare_scenarios(
-        policies, swept(Scenario(env_id, keywords, episodes, seed), sweep or {}), **options
-    )
+    scenarios = swept(Scenario(env_id, keywords, episodes, seed), sweep or {})
+    return compare_scenarios(policies, scenarios, **options)
 
 
 def compare_scenarios(
@@ -136,7 +125,11 @@ def compare_scenarios(
     check_workers(jobs, scheduler)
     import_from(os.getcwd())
     specs = policy_specs(policies, wrappers, deterministic, allow_pickle)
-    reference = _reference(specs, reference)
+    labels = [spec.label for spec in specs]
+    if reference is not None:
+        one_of("reference", reference, labels)
+    elif len(labels) > 1:
+        reference = DEFAULT_REFERENCE if DEFAULT_REFERENCE in labels else labels[0]
     plans = plan_scenarios(
         specs,
         scenarios,
@@ -153,26 +146,13 @@ def compare_scenarios(
         store=None if store is None else episode_store(store, plans, restart),
         progress="episodes" if progress else None,
     )
+    modified = suite is not None and any(scenario not in suite.scenarios for scenario in scenarios)
     return Comparison(
         [_standings(plan, finished, reference) for plan in plans],
         versions(),
         sorted({record["processor"] for record in finished.values.values() if "processor" in record}),
-        None if suite is None else _suite_record(suite, scenarios),
+        None if suite is None else {"name": suite.name, "version": suite.version, "modified": modified},
     )
-
-
-def _reference(specs: list[PolicySpec], chosen: str | None) -> str | None:
-    labels = [spec.label for spec in specs]
-    if chosen is not None:
-        return one_of("reference", chosen, labels)
-    if len(labels) == 1:
-        return None
-    return DEFAULT_REFERENCE if DEFAULT_REFERENCE in labels else labels[0]
-
-
-def _suite_record(suite: Suite, scenarios: Sequence[Scenario]) -> dict[str, Any]:
-    modified = any(scenario not in suite.scenarios for scenario in scenarios)
-    return {"name": suite.name, "version": suite.version, "modified": modified}
 
 
 def _standings(plan: ScenarioPlan, finished: Finished, reference: str | None) -> Standings:
@@ -190,29 +170,18 @@ def _standings(plan: ScenarioPlan, finished: Finished, reference: str | None) ->
     bounds = {name: records.pop(name) for name in plan.bounds if name in records}
     columns = {label: _columns(plan, episodes, bounds) for label, episodes in records.items()}
     reference = reference if reference in columns else None
-
-    def result(label: str, episodes: Records, ours: Columns, **extras: Any) -> Result:
-        theirs = columns[reference] if reference is not None and label != reference else {}
-        return Result({**_entries(plan, label, episodes, ours, theirs), "reference": reference, **extras})
-
-    results = [
-        result(
-            label,
-            episodes,
-            columns[label],
-            episode_steps=[episode.get("steps", plan.record["steps"]) for episode in episodes],
-            queue_trace=_queue_trace(episodes, plan.record["steps"]),
-            packet_delays=_packet_delays(episodes),
-            rank_shares=_rank_shares(episodes),
-            **infos[label].record
-            | {"warnings": [*infos[label].warnings, *link_warnings(columns[label], plan.config)]},
-        )
-        for label, episodes in records.items()
-    ]
-    bound_results = [
-        result(name, drops, _columns(plan, drops, {}), gap=_largest_gap(drops))
-        for name, drops in bounds.items()
-    ]
+    steps, results, bound_results = plan.record["steps"], [], []
+    for label, episodes in records.items():
+        entries = _entries(plan, label, episodes, columns, reference) | infos[label].record
+        entries["warnings"] = [*entries["warnings"], *link_warnings(columns[label], plan.config)]
+        entries["episode_steps"] = [episode.get("steps", steps) for episode in episodes]
+        entries["queue_trace"] = _queue_trace(episodes, steps)
+        entries |= {"packet_delays": _packet_delays(episodes), "rank_shares": _rank_shares(episodes)}
+        results.append(Result(entries))
+    for name, drops in bounds.items():
+        entries = _entries(plan, name, drops, columns | {name: _columns(plan, drops, {})}, reference)
+        gap = max((drop["gap"] for drop in drops if drop["gap"] is not None), default=None)
+        bound_results.append(Result(entries | {"gap": gap}))
     return Standings(
         plan.scenario, plan.config, plan.record, results, bound_results, reference, plan.left_out, crashes
     )
@@ -220,21 +189,20 @@ def _standings(plan: ScenarioPlan, finished: Finished, reference: str | None) ->
 
 def _columns(plan: ScenarioPlan, records: Records, bounds: dict[str, Records]) -> Columns:
     """Each metric that applies, with a value per episode."""
-    rows = []
-    for episode, record in enumerate(records):
-        row = rate_metrics(record["rates"], plan.config)
-        if plan.config.stages.traffic.real:
-            row |= traffic_metrics(record["rates"], record["offered"], record["queues"])
-        for name, drops in bounds.items():
-            row[SHARE_METRICS[name]] = share_of(record["rates"], drops[episode]["rates"], plan.config)
-        rows.append(row | {name: record[name] for name in METRICS if name in record})
+    rows = [
+        episode_metrics(
+            record, {name: drops[episode]["rates"] for name, drops in bounds.items()}, plan.config
+        )
+        for episode, record in enumerate(records)
+    ]
     measured = [name for name in METRICS if all(name in row for row in rows)]  # An earlier release had fewer.
     return {name: np.array([row[name] for row in rows], float) for name in measured}
 
 
 def _entries(
-    plan: ScenarioPlan, label: str, records: Records, ours: Columns, theirs: Columns
+    plan: ScenarioPlan, label: str, records: Records, columns: dict[str, Columns], reference: str | None
 ) -> dict[str, Any]:
+    ours, theirs = columns[label], {} if reference is None or reference == label else columns[reference]
     summaries = {name: mean_with_interval(values) for name, values in ours.items()}
     return {
         "policy": label,
@@ -252,6 +220,7 @@ def _entries(
             for name, values in ours.items()
             if name in theirs and name != "decision_ms"
         },
+        "reference": reference,
         "user_rates": [record["rates"].tolist() for record in records],
     }
 
@@ -281,7 +250,3 @@ def _rank_shares(records: Records) -> list[float] | None:
     shares = [record.get("rank_shares") for record in records]
     measured = [each for each in shares if each is not None and np.sum(each) > 0]
     return np.mean(measured, axis=0).tolist() if measured else None
-
-
-def _largest_gap(drops: Records) -> float | None:
-    return max((drop["gap"] for drop in drops if drop["gap"] is not None), default=None)

@@ -18,7 +18,7 @@ from beamgym.engine.observation import hidden_keys
 from beamgym.errors import InputError
 from beamgym.evaluation.metrics import BEST_KNOWN, OPTIMUM
 from beamgym.evaluation.provenance import processor
-from beamgym.evaluation.scenarios import Scenario
+from beamgym.evaluation.scenarios import Scenario, episode_steps
 from beamgym.evaluation.wrapping import Wrapper, wrap_for
 from beamgym.own import load_entry
 from beamgym.policies.bound import SchedulerPolicy, blanked
@@ -117,11 +117,8 @@ class Meter(gym.Wrapper):
     def record(self) -> dict[str, Any]:
         """The means over the slots played, by user. ``queue_trace`` is NaN after an early end."""
         if not self.slots:
-            raise InputError(
-                'No step of this env had "served" in its info. Pass on the info of BeamSchedEnv.'
-            )
-        config = self._simulator.config
-        by_user = (config.users, -1)  # The rates of one user's rows add up.
+            raise InputError('No step of this env had "served" in its info. Pass on that of BeamSchedEnv.')
+        by_user = (self._simulator.config.users, -1)  # The rates of one user's rows add up.
         return {
             **self._simulator.metrics(0),
             "steps": self.slots,
@@ -143,12 +140,6 @@ class Meter(gym.Wrapper):
         if self.knows is None:
             return observation
         return blanked(observation, hidden_keys(self._simulator.config, self.knows))
-
-
-def episode_steps(env: gym.Env) -> int:
-    """The env's time limit."""
-    assert env.spec is not None and env.spec.max_episode_steps is not None
-    return env.spec.max_episode_steps
 
 
 def _play(

@@ -106,6 +106,17 @@ def utility(rates: np.ndarray, config: Config) -> float:
         return float(np.log(rates + config.pf_offset).sum())
 
 
+def episode_metrics(
+    record: Mapping[str, Any], bounds: Mapping[str, np.ndarray], config: Config
+) -> dict[str, float]:
+    """Every metric that applies to an episode's ``record``. ``bounds`` has the users' rates under each bound."""
+    metrics = rate_metrics(record["rates"], config)
+    if config.stages.traffic.real:
+        metrics |= traffic_metrics(record["rates"], record["offered"], record["queues"])
+    metrics |= {SHARE_METRICS[name]: share_of(record["rates"], best, config) for name, best in bounds.items()}
+    return metrics | {name: record[name] for name in METRICS if name in record}
+
+
 def rate_metrics(rates: np.ndarray, config: Config) -> dict[str, float]:
     """The metrics of the users' mean delivered rates R̄ (users,). NaN stands for undefined."""
     relative = rates / (rates.max() or 1.0)
@@ -117,10 +128,8 @@ def rate_metrics(rates: np.ndarray, config: Config) -> dict[str, float]:
         "p5_rate": float(np.percentile(rates, 5)),
         "starved_users": float(np.sum(rates == 0)),
     }
-    if config.has_band:
-        metrics |= {
-            f"{kind}_mbps": metrics[f"{kind}_rate"] * config.bandwidth_mhz for kind in ("geomean", "sum")
-        }
+    for kind in ("geomean", "sum") if config.has_band else ():
+        metrics[f"{kind}_mbps"] = metrics[f"{kind}_rate"] * config.bandwidth_mhz
     return metrics
 
 

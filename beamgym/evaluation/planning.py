@@ -19,10 +19,11 @@ from beamgym.engine.lookup import simulators_of
 from beamgym.engine.simulator import Simulator
 from beamgym.errors import InputError
 from beamgym.evaluation import provenance
-from beamgym.evaluation.episode import episode_steps, play_episode, seeded_globals, solve_drop
+from beamgym.evaluation.episode import play_episode, seeded_globals, solve_drop
 from beamgym.evaluation.metrics import BEST_KNOWN, OPTIMUM
 from beamgym.evaluation.policy_specs import PolicyInfo, PolicySpec, inspect_policy
 from beamgym.evaluation.scenarios import Scenario
+from beamgym.identity import identify
 from beamgym.jobs import Job, Store
 from beamgym.jobs.store import StoredJob
 from beamgym.own import load_entry
@@ -79,7 +80,7 @@ def plan_scenarios(
         with closing(scenario.make_env()) as env:
             simulator = simulators_of(env)[0]
             identity = provenance.env_identity(env) if stored else None
-            config, record = simulator.config, _record(scenario, env)
+            config, record = simulator.config, provenance.env_record(scenario, env)
             _warn_of_cost(scenario, config, record["steps"], len(specs))
             env.reset(seed=scenario.seed)
             policies, left_out = [], {}
@@ -95,12 +96,14 @@ def plan_scenarios(
             exact = optimum and not reason and load_entry("baselines.optimum:can_list")(config)
             bounds = [name for name, wanted in ((OPTIMUM, exact), (BEST_KNOWN, best_known)) if wanted]
             if bounds and not reason and not scenario.shipped:
-                with seeded_globals(scenario.seed):
-                    reason = _why_rates_differ(env, scenario.seed)
+                try:  # Any warnings would be about the random actions.
+                    with seeded_globals(scenario.seed), warnings.catch_warnings(action="ignore"):
+                        reason = _why_rates_differ(env, scenario.seed)
+                except Exception as error:
+                    reason = f"it assumes that any action is allowed, and a random one raised {error!r}"
         reasons.append(reason)
-        plans.append(
-            ScenarioPlan(scenario, config, record, identity, policies, left_out, [] if reason else bounds)
-        )
+        bounds = [] if reason else bounds
+        plans.append(ScenarioPlan(scenario, config, record, identity, policies, left_out, bounds))
     for spec in specs:
         if not spec.from_all and all(spec.label in plan.left_out for plan in plans):
             raise InputError(plans[0].left_out[spec.label])
@@ -117,19 +120,18 @@ def jobs_of(plans: list[ScenarioPlan], allow_pickle: bool) -> Iterator[Job]:
     """Every episode and bound. Policies take turns, so that a change in load affects all timings alike."""
     for plan in plans:
         scenario = plan.scenario.anchored()
-        solver = provenance.bound_identity(plan.identity) if plan.bounds else None
+        solver = (
+            identify(plan.identity, "baselines.optimum:optimum") if plan.bounds and plan.identity else None
+        )
+        settings = {info.spec.label: info.spec.settings(info.spec.source) for info in plan.policies}
         for seed in scenario.seeds:
             for bound in plan.bounds:
                 yield Job(plan.key(bound, seed), solve_drop, (bound, scenario, seed), identity=solver)
             for info in plan.policies:
                 spec = info.spec
-                yield Job(
-                    plan.key(spec.label, seed),
-                    play_episode,
-                    (spec.portable, scenario, seed, allow_pickle, spec.wrappers, spec.deterministic),
-                    settings=info.settings,
-                    identity=info.identity,
-                )
+                arguments = spec.portable, scenario, seed, allow_pickle, spec.wrappers, spec.deterministic
+                key, own = plan.key(spec.label, seed), {f"policy {spec.label}": settings[spec.label]}
+                yield Job(key, play_episode, arguments, settings=own, identity=info.identity)
 
 
 def episode_store(folder: str | os.PathLike[str], plans: list[ScenarioPlan], restart: bool) -> Store:
@@ -162,10 +164,8 @@ def _require_quick(spec: PolicySpec, config: Config) -> None:
 
 
 def _warn_of_cost(scenario: Scenario, config: Config, steps: int, policies: int) -> None:
-    work, default_work = (
-        each.receivers * each.num_antennas * each.beams for each in (config, Config(beams=Config.streams))
-    )
-    factor = work / default_work
+    default_work = Config.users * Config().num_antennas * Config.streams
+    factor = config.receivers * config.num_antennas * config.beams / default_work
     if factor >= COSTLY_FROM:
         warnings.warn(
             f"This run may take very long. With {config.num_antennas:,} antennas, {config.receivers:,} users and "
@@ -178,9 +178,8 @@ def _warn_of_cost(scenario: Scenario, config: Config, steps: int, policies: int)
 
 def _warn_of_unidentified(plans: list[ScenarioPlan]) -> None:
     names = [plan.scenario.env_id for plan in plans if plan.identity is None]
-    names += [
-        e.spec.label for plan in plans for e in plan.policies if plan.identity and e.knows and not e.identity
-    ]
+    made = [info for plan in plans if plan.identity for info in plan.policies if info.knows is not None]
+    names += [info.spec.label for info in made if info.identity is None]
     if names:
         warnings.warn(
             f"A resumed run will play {', '.join(dict.fromkeys(names))} again: something in there, such as an open "
@@ -188,24 +187,6 @@ def _warn_of_unidentified(plans: list[ScenarioPlan]) -> None:
             "fingerprint that changes when it does.",
             stacklevel=2,
         )
-
-
-def _record(scenario: Scenario, env: gym.Env) -> dict[str, Any]:
-    simulator = simulators_of(env)[0]
-    if env.spec is None or env.spec.max_episode_steps is None:
-        raise InputError(f"{scenario.env_id} has no time limit. Set max_episode_steps.")
-    config = provenance.config_record(simulator.config)
-    own = [key for key in scenario.keywords if key not in (*config, "max_episode_steps")]
-    return {
-        "env": scenario.env_id,
-        "sweep": {key: provenance.plain_value(value) for key, value in scenario.sweep.items()},
-        "episodes": scenario.episodes,
-        "seed": scenario.seed,
-        "steps": episode_steps(env),
-        "config": config,
-        "own_keywords": {key: provenance.plain_value(scenario.keywords[key]) for key in own},
-        "channels_fingerprint": getattr(simulator.model, "fingerprint", None),
-    }
 
 
 def _why_no_bounds(simulator: Simulator) -> str | None:
@@ -223,14 +204,6 @@ def _why_no_bounds(simulator: Simulator) -> str | None:
 
 def _why_rates_differ(env: gym.Env, seed: int) -> str | None:
     """How a user's env differs from the bounds' model in an episode of random actions, or None if it does not."""
-    with warnings.catch_warnings(action="ignore"):  # They would be about the random actions.
-        try:
-            return _first_difference(env, seed)
-        except Exception as error:
-            return f"it assumes that any action is allowed, and a random one raised {error!r}"
-
-
-def _first_difference(env: gym.Env, seed: int) -> str | None:
     view, actions = View(simulators_of(env)[0], 0, "instantaneous"), copy.deepcopy(env.action_space)
     actions.seed(seed)
     env.reset(seed=seed)

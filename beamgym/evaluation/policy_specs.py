@@ -1,9 +1,8 @@
 """The policies of a comparison: how the user specified each one, and what is known of it once it is made."""
 
-import dataclasses
 import os
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -46,6 +45,11 @@ class PolicySpec:
         """The policy's path, or its ``module:name``."""
         entry = policy_entry(self.given)
         return os.fspath(entry) if isinstance(entry, str | os.PathLike) else name_of(entry)
+
+    def settings(self, source: Any) -> dict[str, Any]:
+        """What a store keeps of the policy at ``source``, so as to refuse another policy or file under its label."""
+        named = not self.shipped and isinstance(self.given, str | os.PathLike)
+        return provenance.policy_record(source) if named else {"source": self.source}
 
     @cached_property
     def portable(self) -> Any:
@@ -90,13 +94,9 @@ def policy_specs(
     for value in sampled.values():
         if not isinstance(value, bool | np.bool_):
             raise InputError(f"deterministic={value!r} is not valid. Use True or False, or a dict by label.")
+    wrapped = {label: checked_wrappers(each, allow_pickle) for label, each in wrapped.items()}
     return [
-        dataclasses.replace(
-            each,
-            wrappers=checked_wrappers(wrapped[each.label], allow_pickle),
-            deterministic=bool(sampled[each.label]),
-        )
-        for each in specs
+        replace(each, wrappers=wrapped[each.label], deterministic=bool(sampled[each.label])) for each in specs
     ]
 
 
@@ -169,14 +169,6 @@ class PolicyInfo:
             "deterministic": self.spec.deterministic,
             "warnings": self.warnings,
         }
-
-    @property
-    def settings(self) -> dict[str, Any]:
-        """The settings of its jobs. With these, a store refuses another policy or file under the same label."""
-        spec = self.spec
-        named = not spec.shipped and isinstance(spec.given, str | os.PathLike)
-        record = provenance.policy_record(spec.source) if named else {"source": spec.source}
-        return {f"policy {spec.label}": record}
 
 
 def inspect_policy(

@@ -1,6 +1,5 @@
 """Records of what a result came from: its software, config, env and policy, as JSON values and digests."""
 
-import dataclasses
 import hashlib
 import os
 import platform
@@ -23,7 +22,7 @@ from beamgym.engine.config import FIRST_KEYWORDS, Config
 from beamgym.engine.lookup import simulators_of
 from beamgym.engine.simulator import Simulator
 from beamgym.engine.stages import STAGES
-from beamgym.evaluation.scenarios import Scenario
+from beamgym.evaluation.scenarios import Scenario, episode_steps
 from beamgym.identity import files_digest, identify, name_of, short_name
 from beamgym.policies.view import View
 
@@ -54,21 +53,32 @@ def processor() -> str:
     return platform.processor() or platform.machine()
 
 
-def config_record(config: Config) -> dict[str, Any]:
-    """Every field of the config."""
-    return {each.name: plain_value(getattr(config, each.name)) for each in dataclasses.fields(config)}
+def env_record(scenario: Scenario, env: gym.Env) -> dict[str, Any]:
+    """The scenario and its env, as the JSON report and a data set's metadata describe them."""
+    simulator = simulators_of(env)[0]
+    config = {name: plain_value(value) for name, value in vars(simulator.config).items()}
+    own = [key for key in scenario.keywords if key not in (*config, "max_episode_steps")]
+    return {
+        "env": scenario.env_id,
+        "sweep": {key: plain_value(value) for key, value in scenario.sweep.items()},
+        "episodes": scenario.episodes,
+        "seed": scenario.seed,
+        "steps": episode_steps(env),
+        "config": config,
+        "own_keywords": {key: plain_value(scenario.keywords[key]) for key in own},
+        "channels_fingerprint": getattr(simulator.model, "fingerprint", None),
+    }
 
 
 def config_settings(config: Config) -> dict[str, Any]:
     """The config as a store keeps it. Newer keywords are listed only if set, so that older stores still match."""
-    values = {each.name: getattr(config, each.name) for each in dataclasses.fields(config)}
     try:
-        unset = Config(**{name: values[name] for name in FIRST_KEYWORDS})
+        unset = Config(**{name: getattr(config, name) for name in FIRST_KEYWORDS})
     except ValueError:
         unset = Config()
     return {
         name: setting(name, value)
-        for name, value in values.items()
+        for name, value in vars(config).items()
         if name in FIRST_KEYWORDS or setting(name, value) != setting(name, getattr(unset, name))
     }
 
@@ -105,9 +115,7 @@ def _described(value: Any, digest: Callable[[Any], str | None]) -> Any:
 def env_identity(env: gym.Env) -> str | None:
     """The identity of an env that has not been reset: its class, wrappers, keywords, stages and files."""
     simulator = simulators_of(env)[0]
-    config = {
-        each.name: getattr(simulator.config, each.name) for each in dataclasses.fields(simulator.config)
-    }
+    config = dict(vars(simulator.config))
     if isinstance(config["channels"], str) and hasattr(simulator.model, "fingerprint"):
         config["channels"] = simulator.model.fingerprint
     config.pop("render_mode")
@@ -119,18 +127,11 @@ def env_identity(env: gym.Env) -> str | None:
 def is_pinned_env(scenario: Scenario, settings: Mapping[str, Any], stored: Mapping[str, Any]) -> bool:
     """Whether this is a shipped env that its ``settings`` describe in full, and the one that a run ``stored``."""
     config = settings["config"]
-    has_own_stage = any(
-        str(config.get(keyword)).endswith(OWN_CODE) or ":" in str(config.get(keyword)) for keyword in STAGES
-    )
+    has_own_stage = any(config[key] not in names for key, names in STAGES.items() if key in config)
     if not scenario.shipped or has_own_stage or str(config["codebook"]).lower().endswith(".npy"):
         return False
     same = all(settings[key] == stored.get(key) for key in ("config", "channels_fingerprint"))
     return same and bool(config["channels"] is None or settings["channels_fingerprint"])
-
-
-def bound_identity(env: str | None) -> str | None:
-    """The identity of a bound on an env of that identity."""
-    return None if env is None else identify(env, "baselines.optimum:optimum")
 
 
 def agent_files(source: Any) -> list[Path]:

@@ -233,11 +233,7 @@ def episode_rows(result: Mapping[str, Any]) -> list[dict[str, Any]]:
     names = {key: result[key] for key in ("scenario", "policy", "knows")}
     names |= {f"sweep_{key}": value for key, value in result["sweep"].items()}
     return [
-        {
-            **names,
-            "seed": result["seed"] + i,
-            **{name: each[i] for name, each in result["per_episode"].items()},
-        }
+        names | {"seed": result["seed"] + i} | {name: each[i] for name, each in result["per_episode"].items()}
         for i in range(result["episodes"])
     ]
 

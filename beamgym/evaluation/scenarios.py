@@ -81,15 +81,12 @@ class Scenario:
     def make_env(self) -> gym.Env:
         """A new env."""
         gym.registry.update({spec.id: spec for spec in self.specs})
+        keywords = {**self.keywords, **self.sweep}
         try:
-            return make_env(self.env_id, **{**self.keywords, **self.sweep})
+            return make_env(self.env_id, **keywords)
         except TypeError as error:
             unknown = re.search(r"unexpected keyword argument '(\w+)'", str(error))
-            if (
-                isinstance(error, InputError)
-                or not unknown
-                or unknown[1] not in {**self.keywords, **self.sweep}
-            ):
+            if isinstance(error, InputError) or not unknown or unknown[1] not in keywords:
                 raise
             raise InputError(
                 f"{self.env_id} takes no keyword {unknown[1]!r}. Correct it, or let its entry point pass it on."
@@ -105,6 +102,13 @@ class Scenario:
                 keywords |= {key: path} if os.path.exists(path) else {}
         specs = () if self.shipped else tuple(_portable_specs())
         return dataclasses.replace(self, keywords=keywords, sweep={}, specs=specs)
+
+
+def episode_steps(env: gym.Env) -> int:
+    """The env's time limit."""
+    if env.spec is None or env.spec.max_episode_steps is None:
+        raise InputError(f"{env.spec.id if env.spec else env} has no time limit. Set max_episode_steps.")
+    return env.spec.max_episode_steps
 
 
 def _portable_specs() -> Iterator[EnvSpec]:

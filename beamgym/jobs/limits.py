@@ -9,16 +9,8 @@ from threadpoolctl import ThreadpoolController
 
 from beamgym.compute.threads import THREADS_VARIABLE, available_cores
 
-ONE_THREAD = dict.fromkeys(
-    (
-        THREADS_VARIABLE,
-        "OMP_NUM_THREADS",
-        "OPENBLAS_NUM_THREADS",
-        "MKL_NUM_THREADS",
-        "VECLIB_MAXIMUM_THREADS",
-    ),
-    "1",
-)
+_LIBRARY_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
+ONE_THREAD = dict.fromkeys((THREADS_VARIABLE, *_LIBRARY_VARIABLES), "1")
 
 
 def use_one_thread() -> None:

@@ -95,12 +95,9 @@ def _stored(jobs: list[Job], store: Store, report: bool) -> Generator[tuple[str,
     done = {job.key for job in jobs if store.has(job)}
     again = sum(store.has_file(job) for job in jobs if job.key not in done)
     if report and (done or again):
-        why = (
-            f" {again} will run again: they are damaged, or their code, data or libraries may have changed."
-            if again
-            else ""
-        )
-        print(f"Resuming from {store.folder}: {len(done)} of {len(jobs)} done.{why}", file=sys.stderr)
+        message = f"Resuming from {store.folder}: {len(done)} of {len(jobs)} done."
+        why = f" {again} will run again: they are damaged, or their code, data or libraries may have changed."
+        print(message + why if again else message, file=sys.stderr)
     waiting = []
     for job in jobs:
         if job.key in done and (packed := store.load(job)) is not None:

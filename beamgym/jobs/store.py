@@ -87,9 +87,8 @@ class Store:
                 self._unidentified = uuid.uuid4().hex
 
     def __len__(self) -> int:
-        return len(
-            {path.name for where in (_JOBS, f"{_EARLIER}/*/{_JOBS}") for path in self.folder.glob(where)}
-        )
+        paths = *self.folder.glob(_JOBS), *self.folder.glob(f"{_EARLIER}/*/{_JOBS}")
+        return len({path.name for path in paths})
 
     def has(self, job: Job) -> bool:
         """Whether the value of ``job`` is here, whole and current. One made under other settings is refused."""
@@ -119,11 +118,12 @@ class Store:
 
     def write(self, job: Job, packed: bytes) -> None:
         """Keep the ``packed`` value of ``job``."""
+        run = _digest(self._manifest["settings"])
         header = {
             "key": job.key,
             "settings": as_json(job.settings),
             "identity": self._identity(job),
-            "run": _digest(self._manifest["settings"]),
+            "run": run,
         }
         with atomic_path(self.folder / _file_name(job)) as draft, zipfile.ZipFile(draft, "w") as archive:
             archive.writestr("job.json", json.dumps(header))
@@ -155,11 +155,7 @@ class Store:
     def _claim(self) -> None:
         """Make the manifest this run's, unless the folder has jobs of other settings. The lock must be held."""
         found = _read_manifest(self.folder)
-        self._manifest: dict[str, Any] = {
-            "format": FORMAT,
-            "format_version": FORMAT_VERSION,
-            "settings": self._settings,
-        }
+        self._manifest = {"format": FORMAT, "format_version": FORMAT_VERSION, "settings": self._settings}
         if found is not None and len(self):
             self._require_same(self._upgraded(found), self._settings)
             if _has_format_1_jobs(found) or not self._has_same_versions(found["settings"]):

@@ -17,7 +17,6 @@ from beamgym.reports.tables import printable
 _LONGEST_LABEL = 26
 _CDF_POINTS = 300
 _LOG_SPAN = 30  # An axis whose values span more than this factor is logarithmic.
-_THIN_BARS: dict[str, Any] = {"elinewidth": 0.7, "capsize": 2, "capthick": 0.7}
 _KEYWORD_TITLES = {
     "snr_db": "SNR (dB)",
     "tx_power_dbm": "Transmit power (dBm)",
@@ -41,9 +40,8 @@ def rate_cdf(standings: Standings) -> Figure:
 
     Rates are in bit/s/Hz, or in Mbit/s where the bandwidth enters the model.
     """
-    unit, scale = (
-        ("Mbit/s", standings.config.bandwidth_mhz) if standings.config.has_band else (RATE_UNIT, 1.0)
-    )
+    config = standings.config
+    unit, scale = ("Mbit/s", config.bandwidth_mhz) if config.has_band else (RATE_UNIT, 1.0)
     figure, axes = _frame(f"Mean rate of a user ({unit})", "Share of users at or under that rate")
     for index, result in enumerate((*standings.results, *standings.bounds)):
         rates = np.sort(np.ravel(result.user_rates)) * scale
@@ -74,15 +72,11 @@ def delay_cdf(standings: Standings) -> Figure:
 def queues_over_time(standings: Standings) -> Figure:
     """The queue after each slot, averaged over users and episodes, for each policy in ``standings``."""
     real = standings.config.stages.traffic.real
-    title = (
-        f"Backlog per user ({METRICS['backlog'].unit})" if real else "Virtual queue per user (queue units)"
-    )
+    title = f"Backlog per user ({RATE_UNIT} × slots)" if real else "Virtual queue per user (queue units)"
     figure, axes = _frame("Time (slots)", title)
     for index, result in enumerate(standings.results):
-        trace = result.queue_trace
-        axes.plot(
-            trace["steps"], trace["mean_queue"], **_line(result, [standings], index, len(trace["steps"]))
-        )
+        steps, queues = result.queue_trace["steps"], result.queue_trace["mean_queue"]
+        axes.plot(steps, queues, **_line(result, [standings], index, len(steps)))
     _scale(axes, [result.queue_trace["mean_queue"][-1] for result in standings.results])
     return _with_legend(figure)
 
@@ -98,9 +92,7 @@ def quality_against_time(standings: Standings) -> Figure:
     for result in results:
         style: dict[str, Any] = {**_style(result, [standings]), "linestyle": "", "markersize": 7}
         style["label"] += "" if result.get(weakest) is None else f" ({result[weakest]:.3g})"
-        axes.errorbar(
-            [result.decision_ms], [result[metric]], [_half_width(result, metric)], **_THIN_BARS, **style
-        )
+        _plot_means(axes, [result.decision_ms], [result], metric, style)
     for bound in standings.bounds:
         axes.axhline(bound[metric], **{**_style(bound, [standings]), "linewidth": 1})
     axes.set_xscale("log")
@@ -124,10 +116,7 @@ def sweep_curves(points: Sequence[Standings], key: str, metric: str) -> Figure:
                 curves.setdefault(result.policy, []).append((place, result))
     for curve in curves.values():
         across, results = zip(*curve, strict=True)
-        errors = [_half_width(result, metric) for result in results]
-        axes.errorbar(
-            across, [result[metric] for result in results], errors, **_THIN_BARS, **_style(results[0], points)
-        )
+        _plot_means(axes, across, results, metric, _style(results[0], points))
     if not numeric or len(values) <= 8:
         axes.set_xticks(places, [_label(value_text(value)) for value in values])
     _scale(axes, [result[metric] for curve in curves.values() for _, result in curve])
@@ -173,9 +162,10 @@ def _axis_title(metric: str) -> str:
     return f"{title[0].upper()}{title[1:]} ({unit})"
 
 
-def _half_width(result: Result, metric: str) -> float:
-    low, high = result.intervals[metric] or (0.0, 0.0)
-    return (high - low) / 2
+def _plot_means(axes: Axes, across: Any, results: Sequence[Result], metric: str, style: Any) -> None:
+    errors = [np.ptp(result.intervals[metric] or (0.0, 0.0)) / 2 for result in results]
+    means = [result[metric] for result in results]
+    axes.errorbar(across, means, errors, elinewidth=0.7, capsize=2, capthick=0.7, **style)
 
 
 def _scale(axes: Axes, values: list[float]) -> None:

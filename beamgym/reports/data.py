@@ -33,12 +33,12 @@ def json_report(comparison: Comparison) -> str:
         "results": comparison.results,
         "failures": [
             {
-                "scenario": crash.scenario,
-                "policy": crash.policy,
-                "seeds": crash.seeds,
-                "error": crash.failure.message,
+                "scenario": each.scenario,
+                "policy": each.policy,
+                "seeds": each.seeds,
+                "error": each.failure.message,
             }
-            for crash in comparison.crashes
+            for each in comparison.crashes
         ],
         "scenarios": [
             {"name": each.scenario.name, **each.record, "bounds": each.bounds, "left_out": each.left_out}

@@ -290,12 +290,8 @@ def _notes(standings: Standings) -> Iterator[str]:
         yield "A user who gets nothing makes that episode's utility −∞ and its geomean rate 0."
     if has_virtual_queues(standings.config) and any(result.starved_users for result in standings.results):
         yield _STARVATION_REMEDY
-    undelivered = [
-        1 - each.served_share - (each.lost_share or 0)
-        for each in standings.results
-        if each.served_share is not None
-    ]
-    if any(share > 0.05 for share in undelivered):
+    loaded = [each for each in standings.results if each.served_share is not None]
+    if any(each.served_share + (each.lost_share or 0) < 0.95 for each in loaded):
         yield "Where the served share is well under 1, queues grow, and a longer run gives a longer delay."
     for result in standings.ranked:
         yield from _policy_notes(result)

@@ -6,15 +6,8 @@ import textwrap
 from collections.abc import Iterator
 
 from beamgym.evaluation import Comparison
-from beamgym.reports.tables import (
-    NAME_COLUMNS,
-    Cell,
-    Table,
-    heading,
-    method_notes,
-    scenario_table,
-    summary_table,
-)
+from beamgym.reports import tables
+from beamgym.reports.tables import NAME_COLUMNS, Cell, Table
 
 _GAP = "  "
 _ASCII = str.maketrans({"−": "-", "–": "-", "×": "x", "∞": "inf", "±": "+-"})
@@ -22,10 +15,10 @@ _ASCII = str.maketrans({"−": "-", "–": "-", "×": "x", "∞": "inf", "±": "
 
 def terminal_report(comparison: Comparison) -> str:
     """Plain text. A table that is wider than the terminal continues below, with the names repeated."""
-    tables = [*map(scenario_table, comparison.standings), summary_table(comparison)]
-    blocks = [] if comparison.suite is None else [heading(comparison)]
-    blocks += [table_text(table) for table in tables if table is not None]
-    blocks.append(textwrap.fill(" ".join(method_notes(comparison)), _width()))
+    shown = [*map(tables.scenario_table, comparison.standings), tables.summary_table(comparison)]
+    blocks = [] if comparison.suite is None else [tables.heading(comparison)]
+    blocks += [table_text(table) for table in shown if table is not None]
+    blocks.append(textwrap.fill(" ".join(tables.method_notes(comparison)), _width()))
     return _encodable("\n\n".join(blocks)) + "\n"
 
 

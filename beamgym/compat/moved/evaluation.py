@@ -1,15 +1,16 @@
 """Old paths in evaluation, jobs and data sets."""
 
-_E = "beamgym.evaluation"
+_E, _SPECS = "beamgym.evaluation", "beamgym.evaluation.policy_specs"
 
 MOVED: dict[str, tuple[str, ...]] = {
     "beamgym.cli.parallel": ("beamgym.cli.options",),
     "beamgym.datasets.places": ("beamgym.datasets.paths",),
     "beamgym.datasets.resuming": ("beamgym.datasets.recording",),
+    "beamgym.reports.formats": ("beamgym.reports",),
     f"{_E}.bounds": (f"{_E}.metrics", f"{_E}.episode", f"{_E}.planning"),
-    f"{_E}.entrants": (f"{_E}.policy_specs",),
+    f"{_E}.entrants": (_SPECS,),
     f"{_E}.meter": (f"{_E}.episode",),
-    f"{_E}.rehearsal": (f"{_E}.policy_specs",),
+    f"{_E}.rehearsal": (_SPECS,),
     f"{_E}.released": ("beamgym.compat.stores",),
     f"{_E}.rows": (f"{_E}.results",),
     f"{_E}.scoring": (f"{_E}.comparing",),
@@ -17,15 +18,6 @@ MOVED: dict[str, tuple[str, ...]] = {
 }
 
 RENAMED: dict[str, dict[str, str]] = {
-    "beamgym.datasets.places": {"drafted": "beamgym.datasets.paths:draft_folder"},
-    f"{_E}.bounds": {"why_unbounded": f"{_E}.planning:_why_no_bounds"},
-    f"{_E}.entrants": {
-        "Entrant": f"{_E}.policy_specs:PolicySpec",
-        "entrants_of": f"{_E}.policy_specs:policy_specs",
-    },
-    f"{_E}.rehearsal": {
-        "Rehearsal": f"{_E}.policy_specs:PolicyInfo",
-        "rehearse_on": f"{_E}.policy_specs:inspect_policy",
-    },
-    f"{_E}.scoring": {"standings_of": f"{_E}.comparing:_standings"},
+    f"{_E}.entrants": {"Entrant": f"{_SPECS}:PolicySpec", "entrants_of": f"{_SPECS}:policy_specs"},
+    f"{_E}.rehearsal": {"Rehearsal": f"{_SPECS}:PolicyInfo", "rehearse_on": f"{_SPECS}:inspect_policy"},
 }
