@@ -1,7 +1,7 @@
 """Build a ``PathTable`` from a table with a row for each path, whether that is text or the fields of a file."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -65,7 +65,8 @@ def build_table(table: RawTable) -> PathTable:
     power_db = unused_columns.compare_with_loss(
         table, power_db, not received and options.file_power_dbm is None
     )
-    table.refuse(table.power_role, np.isnan(power_db) & table.has_path, "the path has an angle but no power")
+    blank = np.isnan(power_db) & table.has_path
+    table.refuse(table.power_role, blank, "the path has an angle but no power. Fill it in")
     used = power_db > -np.inf
     if not used.any():
         raise InputError(f"{source} has no path: every power is zero.")
@@ -75,11 +76,18 @@ def build_table(table: RawTable) -> PathTable:
     fields = read_optional_columns(table, owner, power_db[used])
     if options.array_position is not None:
         fields["positions"] = _positions(table, owner, len(names)) - options.array_position
-    others = table.unused("other")
-    source.find_carrier((table.header(key), parse_numbers(table.labels_in(key), {})) for key in others)
+    source.find_carrier((table.header(key), _possible_numbers(table, key)) for key in table.unused("other"))
     file_power_dbm = 0.0 if options.file_power_dbm is None and not received else options.file_power_dbm
     fields |= source.record() | {"drops": drops, "names": names, "file_power_dbm": file_power_dbm}
     return PathTable.from_rows(len(names), owner, power_db[used], azimuth, elevation, **fields)
+
+
+def _possible_numbers(table: RawTable, key: str) -> Iterator[float]:
+    """The numbers that a column's labels may stand for. For 3,500 these are both 3.5 and 3500."""
+    for label in table.labels_in(key):
+        yield from parse_numbers([label], {})
+        if re.fullmatch(r"[1-9]\d{0,2}(?:[.,' ]\d{3})+", label):
+            yield float(re.sub(r"\D", "", label))
 
 
 def _keep_one_station(table: RawTable) -> None:

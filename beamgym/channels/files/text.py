@@ -30,14 +30,19 @@ _CODE_PAGE = {0xDC00 + byte: bytes([byte]).decode("cp1252", "backslashreplace") 
 
 
 def read_text_table(source: Source, path: Path) -> PathTable:
-    """Read a CSV file or its like, a chunk of rows at a time, so that its text is never all in memory."""
+    """Read a CSV file, or a table with another separator."""
     named, encoding = named_columns(source.options.columns), detect_encoding(path)
     separator, header_line, headers = _find_header(path, encoding, named)
     source.options.allow("a path table", *(name for name in READ_OPTIONS if name not in ("axes", "variable")))
     name = "a code page, read as Windows-1252" if encoding == "cp1252" else encoding.upper()
     source.notes.append(f"text in {name}, separated by {_SEPARATORS[separator]}, header in row {header_line}")
     table = find_columns(source, headers, named)
-    rows = _data_rows(path, _csv_rows(path, encoding, separator, header_line), headers, table)
+    _fill(table, _data_rows(path, _csv_rows(path, encoding, separator, header_line), headers, table))
+    return build_table(table)
+
+
+def _fill(table: RawTable, rows: Iterator[tuple[int, list[str]]]) -> None:
+    """Parse the rows a chunk at a time, so that a file's text is never all in memory."""
     numbers, values = array("q"), {key: array("d") for key in table.columns}
     marks: dict[str, dict[str, int]] = defaultdict(dict)
     while chunk := dict(itertools.islice(rows, _CHUNK_ROWS)):
@@ -51,9 +56,8 @@ def read_text_table(source: Source, path: Path) -> PathTable:
             if key.startswith("other:") and len(table.labels[key]) > _MAX_LABELS:
                 del table.columns[key], table.labels[key], values[key]
     if not numbers:
-        raise InputError(f"{source} has a header but no rows. It needs a row for each path.")
+        raise InputError(f"{table.source} has a header but no rows. It needs a row for each path.")
     table.rows, table.values = np.asarray(numbers), {key: np.asarray(each) for key, each in values.items()}
-    return build_table(table)
 
 
 def detect_encoding(path: Path) -> str:
@@ -90,8 +94,8 @@ def text_lines(path: Path, encoding: str) -> Iterator[str]:
         while line := stream.readline(_MAX_LINE_LENGTH):
             if len(line) == _MAX_LINE_LENGTH or "\0" in line:
                 raise InputError(
-                    f"{path.name} is not a table, nor a NumPy, MATLAB or HDF5 file, or it is damaged. "
-                    "Save the channels in one of these formats."
+                    f"{path.name} has a NUL byte or a very long line, so it is damaged or not a table. Save "
+                    "the channels as CSV, or in a NumPy, MATLAB or HDF5 file."
                 )
             yield (line if line.isascii() else line.translate(_CODE_PAGE)).lstrip("\ufeff").rstrip("\x1a")
 

@@ -85,7 +85,7 @@ def departure_angles(table: RawTable) -> tuple[np.ndarray, np.ndarray]:
     """The azimuth, and the elevation from the horizon, in radians. Every row must hold a path."""
     source, roles = table.source, table.angle_roles
     for role in roles:
-        table.refuse(role, ~np.isfinite(table.values[role]), "the path has a power but no finite angle")
+        table.refuse(role, ~np.isfinite(table.values[role]), "the path has no finite angle. Fill it in")
     large = {role: np.abs(table.values[role]).max() > 2 * math.pi * ANGLE_SLACK for role in roles}
     stated = {role: source.options.angle_unit or table.columns[role].unit for role in roles}
     known = {role: stated[role] or ("deg" if large[role] else None) for role in roles}

@@ -134,7 +134,7 @@ def compare_with_loss(table: RawTable, power_db: np.ndarray, as_gains: bool) -> 
     excesses = power + loss, to_db(np.bincount(users, 10 ** (power / 10))[users], "linear") + loss
     constant = [excess for excess in excesses if np.ptp(excess) <= _ROUNDING_DB]
     offset = min((round(float(np.median(excess)), 6) for excess in constant or excesses), key=abs)
-    if constant and abs(offset) <= _ROUNDING_DB:
+    if constant and abs(offset) <= _CLEAR_DB:
         return power_db
     if constant and np.ptp(loss) > _CLEAR_DB:  # The match could be chance if the loss did not vary.
         if as_gains:

@@ -106,6 +106,9 @@ def test_a_path_too_faint_to_compute_with_is_left_out(load):
     [
         ("frequency_ghz", 28, 28),
         ("Carrier frequency (MHz)", '"3500,5"', 3.5005),
+        ("frequency_mhz", '"3,500"', 3.5),
+        ("frequency_ghz", "3.500", 3.5),
+        ("fc_hz", "28 000 000 000", 28),
         ("freq", 2.8e10, 28),
         ("fc", 3.5, 3.5),
         ("fc", 900, 0.9),
