@@ -117,7 +117,7 @@ class Summary:
         else:
             ranks, what = (
                 model.ranks,
-                f"eigenmodes per user, for {model.config.kept_energy:.4g} of its energy",
+                f"eigenmodes per user, holding {100 * model.config.kept_energy:g}% of its energy",
             )
         return f"{ranks.min()} to {ranks.max()} {what}, median {np.median(ranks):g}"
 

@@ -47,7 +47,10 @@ def run(arguments: argparse.Namespace) -> None:
     with warnings.catch_warnings(record=True) as cautions:
         warnings.simplefilter("always", UserWarning)
         _, model = configure(**keywords)
-    assert isinstance(model, TracedChannel | RecordedChannel)
+    if not isinstance(model, TracedChannel | RecordedChannel):
+        raise InputError(
+            f"{arguments.file} is a channel model, with no file to inspect. Give a channel file."
+        )
     summary = Summary(model)
     warned = [("warning", str(caution.message)) for caution in cautions]
     for label, text in [*summary.lines(), *warned, *_next_steps(keywords)]:

@@ -48,6 +48,7 @@ def test_axes_come_from_a_flag_or_from_set(words, tmp_path, capsys):
     [
         (["h.npy"], "axes="),
         (["absent.csv"], "no channel file"),
+        (["38901-uma"], "no file to inspect"),
         (["munich", "--out", "h.npy"], "not a picture"),
         (["munich", "--set", "channels=h.npy"], "given twice"),
     ],
