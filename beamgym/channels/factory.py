@@ -89,7 +89,13 @@ def _tr38901(make: Callable[..., Config], keywords: Keywords) -> tuple[Config, C
         raise InputError(
             f"The users of {what} cannot move, so leave speed_mps out. For fading at that speed, use fading='doppler'."
         )
-    return config, SectorChannel(config)
+    model, scenario = SectorChannel(config), scenario_of(what)
+    if model.layout.site_height_m != scenario.site_height_m:
+        keywords.assume(
+            f"TR 38.901 states {scenario.name} for sites {scenario.site_height_m:g} m high, and its formulas are taken "
+            f"to hold at site_height_m={config.site_height_m:g}."
+        )
+    return config, model
 
 
 def _own(make: Callable[..., Config], keywords: Keywords) -> tuple[Config, ChannelModel]:

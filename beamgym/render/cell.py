@@ -22,7 +22,9 @@ class CellPanel:
 
     def __init__(self, axes: Axes, slot: Slot, aspect: float) -> None:
         self._axes, self._aspect = axes, aspect
-        self._patterns = Patterns(slot.config.array_shape)
+        config = slot.config
+        spacing = config.element_spacing * config.elements_per_port if config.is_tr38901 else 0.5
+        self._patterns = Patterns(config.array_shape, spacing)
         self._lobes = PolyCollection([], facecolor=BEAM_COLOUR + "55", edgecolor=BEAM_COLOUR, linewidth=0.4)
         axes.add_collection(self._lobes)
         dot: dict[str, Any] = {

@@ -21,10 +21,10 @@ class Patterns:
     """The gains ``|a(azimuth, elevation)ᴴ v|²`` of an array, at the ``azimuth`` of its front half.
 
     A planar array's gain is the outline that its lobes cast on the ground: the largest, over the elevations,
-    of the gain times the elevation's cosine.
+    of the gain times the elevation's cosine. Its rows are ``row_spacing`` wavelengths apart.
     """
 
-    def __init__(self, shape: tuple[int, int]) -> None:
+    def __init__(self, shape: tuple[int, int], row_spacing: float = 0.5) -> None:
         rows, columns = self._shape = shape
         self.azimuth = np.linspace(-np.pi / 2, np.pi / 2, max(720, OVERSAMPLING * columns) + 1)
         elevation = (
@@ -36,7 +36,7 @@ class Patterns:
         across, up = direction_cosines(self.azimuth, elevation[:, None])
         self._cells = tuple(
             np.rint(cosine * size / 2).astype(int) % size
-            for cosine, size in zip((up, across), self._size, strict=True)
+            for cosine, size in zip((2 * row_spacing * up, across), self._size, strict=True)
         )
 
     def gain(self, vectors: np.ndarray) -> np.ndarray:

@@ -15,6 +15,7 @@ NOISE_FIGURE_DB = 9.0
 MILLIMETRE_WAVES_GHZ = 24.0  # From here on, the set-up is that of 30 GHz.
 _USERS_AT_ONCE = 10_000
 
+LABELS = {"coupling_gain_db": "coupling gain", "sir_db": "SIR", "sinr_db": "SINR"}
 REPORTED_CARRIER_GHZ = 6.0
 REPORTED_PERCENTILES = (5, 10, 50, 90, 95)
 # fmt: off
