@@ -102,7 +102,7 @@ class Keywords(dict[str, Any]):
             value, preset = getattr(config, name), self.presets[name]
             if not _same(value, preset) and (warn or not to_warn_of):
                 changes.setdefault(reason, []).append(f"{name}={_text(value)} in place of {_text(preset)}")
-        sentences = (f"{reason}: {', and '.join(each)}." for reason, each in changes.items())
+        sentences = (f"{reason}: {'; '.join(each)}." for reason, each in changes.items())
         return (*sentences, *(guess for guess, warn in self._guesses.items() if warn or not to_warn_of))
 
 

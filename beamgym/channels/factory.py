@@ -69,6 +69,10 @@ def _tr38901(make: Callable[..., Config], keywords: Keywords) -> tuple[Config, C
     """What is not given is as the standard has it: its link budget, its line of sight and its speeds."""
     what = keywords["channels"]
     keywords.drop(_LOADED, "The channels are not loaded")
+    if keywords.presets.get("channels") != what:
+        keywords.drop(
+            ("site_distance_m", "site_height_m", "min_distance_m"), f"{what} has its own sites", warn=True
+        )
     keywords.setdefault("carrier_ghz", TR38901_CARRIER_GHZ)
     if keywords.get("snr_db") is None and not any(keywords.get(name, 0) is None for name in BUDGET[:2]):
         keywords.setdefault("tx_power_dbm", scenario_of(what).tx_power_dbm)

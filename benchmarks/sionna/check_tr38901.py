@@ -14,9 +14,11 @@ import numpy as np
 import sionna.phy
 import torch
 from sionna.phy.channel import tr38901 as theirs
+from sionna.sys import gen_tr38901_multicell_topology
 
 from beamgym import BeamSchedEnv
 from beamgym.channels.model import Drop
+from beamgym.channels.tr38901 import calibration_drop
 from beamgym.channels.tr38901.antennas import SectorArray, UserArray
 from beamgym.channels.tr38901.cell import attached_users
 from beamgym.channels.tr38901.clusters import draw_clusters
@@ -30,6 +32,7 @@ from beamgym.radio.doppler import Motion
 CARRIERS_GHZ, PERCENTILES = (4.0, 30.0), (10, 50, 90)
 CONDITIONS, SPREADS = ("line of sight", "none", "indoors"), ("DS", "ASD", "ASA", "ZSD", "ZSA")
 SPREAD_LINKS, CHANNEL_LINKS = 16_000, 2000
+NETWORK_BATCHES = 15  # of 570 users, for each kind of wall
 SECTOR, USER = SectorArray((4, 8), 2), UserArray(4, 2)
 SUBBANDS, BANDWIDTH_MHZ, SPEED_MPS, LAG_MS, LAGS = 7, 38.16, 30 / 3.6, 1.0, (1, 5)
 LOSS_LIMIT, SPREAD_LIMIT, RATIO_LIMIT_DB = 1e-4, 0.1, 1.0
@@ -245,6 +248,46 @@ def channel_percentiles(layout: Layout, rng: np.random.Generator) -> dict[str, n
     }
 
 
+def their_network(layout: Layout) -> list[Any]:
+    """Ten of Sionna's networks, with our wrap-around: the copies that Sionna adds do not continue its grid."""
+    topology = list(gen_tr38901_multicell_topology(layout.scenario.name, 10, 1, layout.carrier_ghz * 1e9))
+    users, virtual_sites = topology[0].numpy()[..., :2] @ [1, 1j], topology[7]
+    turn = np.exp(1j * SECTOR_BEARINGS[0])  # from Sionna's grid to ours
+    offsets = layout.offsets(users.ravel() * turn).reshape(*users.shape, -1) / turn
+    sites = (users[..., None] - offsets).swapaxes(1, 2).repeat(len(SECTOR_BEARINGS), axis=1)
+    virtual_sites[..., :2] = torch.tensor(np.stack([sites.real, sites.imag], axis=-1))
+    return topology
+
+
+def calibration_differences(name: str, carrier_ghz: float) -> dict[str, float]:
+    """The largest gaps in dB over the percentiles 2 to 98, against Sionna's own users, losses and shadowing."""
+    sionna.phy.config.seed, hertz, gains = 1, carrier_ghz * 1e9, []
+    antenna = theirs.PanelArray(1, 1, "single", "V", "omni", hertz)
+    for walls in ("low", "high"):
+        model = getattr(theirs, SCENARIOS[name].name)(
+            hertz, walls, antenna, antenna, "downlink", spec_version="16.1"
+        )
+        for _ in range(NETWORK_BATCHES):
+            model.reset_topology()
+            model.set_topology(*their_network(layout_of(name, carrier_ghz)))
+            scenario, large = model._scenario, model._lsp
+            # Sionna's sectors face between two neighbouring sites. They are turned to face one, as ours do.
+            azimuth = scenario.los_aod.deg2rad() - scenario.bs_orientations[..., :1] - np.pi / 6
+            port = SectorArray(elements_per_port=10).port_gain(
+                azimuth.numpy(), scenario.los_zod.deg2rad().numpy()
+            )
+            gains.append(port * large.sf.numpy() * 10 ** (-large.pathloss.numpy().astype(float) / 10))
+    ordered, ours = np.sort(np.concatenate(gains), axis=1), calibration_drop(name, carrier_ghz, 100_000)
+    own, others, points = ordered[:, -1], ordered[:, :-1].sum(axis=1), np.arange(2, 99)
+    return {
+        what: np.abs(np.percentile(mine, points) - np.percentile(10 * np.log10(sionnas), points)).max()
+        for what, mine, sionnas in (
+            ("coupling gain", ours.coupling_gain_db, own),
+            ("SIR", ours.sir_db, own / others),
+        )
+    }
+
+
 def main() -> int:
     sionna.phy.config.seed, rng, passed = 0, np.random.default_rng(0), True
     for name in SCENARIOS:
@@ -265,6 +308,11 @@ def main() -> int:
         for what, (ours, sionnas) in found.items():
             print(f"  {what}: ours {ours.round(1)}, Sionna's {sionnas.round(1)}", flush=True)
         passed &= np.abs(np.subtract(*found["first over second singular value"])).max() <= RATIO_LIMIT_DB
+    for name in SCENARIOS:
+        for what, gap in calibration_differences(name, CARRIERS_GHZ[1]).items():
+            print(
+                f"{SCENARIOS[name].name} at {CARRIERS_GHZ[1]:g} GHz, {what}: largest difference {gap:.2f} dB"
+            )
     return int(not passed)
 
 

@@ -10,6 +10,7 @@ import pytest
 from beamgym import BeamSchedEnv, InputError
 from beamgym.channels.tr38901 import cell
 from beamgym.engine.config import configure
+from beamgym.registration import ALL_IDS
 from tests.beamgym.test_vector import assert_same, play
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -150,6 +151,21 @@ def test_other_fading_needs_no_further_keyword(fading):
 def test_bad_input_is_refused_with_the_fix(keywords, message):
     with pytest.raises(InputError, match=message):
         configure(**SMALL | keywords)
+
+
+def test_a_preset_of_one_scenario_gives_way_to_other_channels(monkeypatch):
+    presets = SMALL | {"channels": "38901-uma", "site_height_m": 25.0, "load": 0.5, "noise_figure_db": 7.0}
+    monkeypatch.setitem(ALL_IDS, "Dense", presets := presets | {"tx_power_dbm": 47.0})
+
+    def changed(**given):
+        return configure(**presets | given, preset={"id": "Dense", "given": list(given)})
+
+    with pytest.warns(UserWarning, match="38901-umi has its own sites"):
+        assert changed(channels="38901-umi")[1].layout.site_height_m == 10
+    with pytest.warns(UserWarning, match="polarisations=1 in place of 2"):
+        assert changed(channels="munich")[0].load == 1
+    assert changed(bandwidth_mhz=100)[0].noise_dbm == pytest.approx(-87)
+    assert changed(noise_dbm=-80)[0].noise_figure_db is changed(snr_db=5)[0].noise_dbm is None
 
 
 def test_a_height_that_the_standard_does_not_have_and_an_idle_keyword_get_a_warning():
