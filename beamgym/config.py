@@ -224,7 +224,7 @@ class System:
         return self.bandwidth_mhz * self.slot_ms * 1e3
 
     def snr_db_at(self, reference_gain: float) -> float:
-        """The SNR ρ in dB: ``snr_db``, or what the link budget gives channels that are scaled by this gain."""
+        """The SNR ρ in dB: ``snr_db``, or what the link budget gives channels scaled by ``reference_gain``."""
         if self.snr_db is not None:
             return self.snr_db
         assert self.tx_power_dbm is not None and self.noise_dbm is not None

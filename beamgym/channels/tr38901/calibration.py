@@ -38,14 +38,14 @@ REPORTED = {
 
 
 class CalibrationDrop(NamedTuple):
-    """Arrays (users,) in dB, each for the cell that the user attaches to."""
+    """Each user's levels in the cell that it attaches to."""
 
     coupling_gain_db: np.ndarray
-    """The port's gain and the shadowing, less the path loss and that of any wall."""
+    """The port's gain and the shadowing, less the path loss and that of any wall: (users,), in dB."""
     sir_db: np.ndarray
-    """Over the power of the 56 other cells."""
+    """The signal over the power of the 56 other cells: (users,), in dB."""
     sinr_db: np.ndarray
-    """Over that and the noise."""
+    """The signal over that power and the noise: (users,), in dB."""
 
 
 def calibration_drop(
