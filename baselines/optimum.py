@@ -189,7 +189,7 @@ def _checked_drop(link: Link, utility: str, offset: float, width: int, samples: 
 def _viewed(view: View, samples: int) -> _Drop:
     config = view.config
     return _checked_drop(
-        viewed_link(view), config.utility, config.pf_offset, config.user_antennas, samples, view.seed
+        viewed_link(view), config.utility, config.pf_offset, config.rows_per_user, samples, view.seed
     )
 
 

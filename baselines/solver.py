@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from baselines.problem import Problem, problem_of
+from baselines.problem import Problem
 from beamgym.engine.stages import checked_stage
 from beamgym.mac.schedule import PoweredSchedule, Schedule
 from beamgym.policies.view import View
@@ -17,7 +17,7 @@ class Solver(ABC):
     """A scheduler that solves each slot's ``Problem``.
 
     ``weighting`` takes what the env's keyword does, such as ``"pf"``. With None it follows the env's weights.
-    Where the action allows fewer than Ns users, those of weight 0 are left out.
+    Where the action allows fewer than Ns users, those of weight 0 are left out, and so is all in an uplink slot.
     """
 
     knows = "statistical"
@@ -37,12 +37,17 @@ class Solver(ABC):
     def solve(self, problem: Problem, view: View) -> Schedule | PoweredSchedule:
         """The schedule for ``problem``, which ``view`` poses. Its ``streams`` may be fewer than the env's."""
 
+    def weights(self, view: View) -> np.ndarray:
+        """The weights (N,) that it puts on the users' rates in the next slot of ``view``."""
+        return view.weights if self.weighting is None else view.weights_under(self.weighting)
+
     def schedule(self, view: View) -> Schedule | PoweredSchedule:
         """The users and beams for the next slot of ``view``, with powers if the solver and the action have them."""
-        config, problem = view.config, problem_of(view)
-        if self.weighting is not None:
-            problem = problem._replace(weights=view.weights_under(self.weighting))
-        weights = problem.weights
+        config = view.config
+        if config.stages.frame.time_division and config.stages.action.flexible and not view.data_share:
+            return _NOBODY
+        weights = self.weights(view)
+        problem = Problem(view.factors, weights, config.streams, config.beams, view.power)
         if weights.all() or not config.stages.action.flexible:
             return self.solve(problem, view)
         if not weights.any():

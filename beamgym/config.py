@@ -114,7 +114,6 @@ class System:
     user_layers: int = setting(
         1, whole(), applies=lambda config: config.combines, purpose="receiver='mrc' and receiver='irc'"
     )
-    receiver: Any = setting("separate", choice(("separate", "mrc", "irc")))
     subbands: int = setting(1, whole(high=MAX_SUBBANDS))
 
     snr_db: float | None = setting(
@@ -166,7 +165,7 @@ class System:
     @property
     def combines(self) -> bool:
         """Whether a user combines its antennas, so that a row of the action is a layer and not an antenna."""
-        return self.receiver != "separate"
+        return not (isinstance(self.receiver, str) and self.receiver == "separate")
 
     @property
     def by_antenna(self) -> bool:

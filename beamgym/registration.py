@@ -1,5 +1,6 @@
 """The environment ids, and what each one sets. ``engine/presets.py`` says when a preset gives way."""
 
+import warnings
 from importlib import import_module
 from typing import Any
 
@@ -20,6 +21,19 @@ _NR_CELL = {
     **{"link": "nr", "action": "flexible", "weighting": "pf"},
 }
 
+# ITU-R M.2412's dense urban, configuration A. docs/radio.md gives the source of each value.
+_DENSE_URBAN = {
+    **{"channels": "38901-uma", "site_distance_m": 200.0, "site_height_m": 25.0, "carrier_ghz": 4.0},
+    **{"indoor_share": 0.8, "high_loss_share": 0.2, "car_share": 1.0, "speed_mps": "place"},
+    **{"tx_power_dbm": 47.0, "noise_figure_db": 7.0, "subbands": 7, "slot_ms": 0.5},
+    **{"antennas": (4, 8), "polarisations": 2, "elements_per_port": 2, "tilt_deg": 102.0},
+    **{"users": 20, "user_antennas": 4, "user_polarisations": 2, "user_layers": 2, "receiver": "irc"},
+    **{"streams": 12, "beams": 16, "precoder": "robust-rzf", "action": "flexible"},
+    **{"fading": "doppler", "los": "steady", "frame": "DDDSU", "overhead": 0.38},
+    **{"csi_period": 20, "csi_delay": 2, "csi_error_db": -15.0, "csi": "reported"},
+    **{"link": "nr", "weighting": "pf", "pf_beta": 0.995},
+}
+
 ENVIRONMENTS: dict[str, dict[str, Any]] = {
     "BeamSched-v0": {},
     "BeamSched-Small-v0": {"antennas": 8, "users": 8, "streams": 4, "coherence_steps": 1},
@@ -29,16 +43,36 @@ ENVIRONMENTS: dict[str, dict[str, Any]] = {
     "BeamSched-NR-v0": _NR_CELL,
     "BeamSched-NR-FTP-v0": {**_NR_CELL, "traffic": "ftp3", "files_per_s": 1.0},
     "BeamSched-NR-XR-v0": {**_NR_CELL, "traffic": "xr", "users": 4, "streams": 4, "weighting": "exp-pf"},
+    "BeamSched-NR-v1": _DENSE_URBAN,
+    "BeamSched-NR-FTP-v1": {
+        **_DENSE_URBAN,
+        **{"traffic": "ftp3", "files_per_s": 1.0, "load": 0.5, "weighting": "shortest-first"},
+    },
+    "BeamSched-NR-XR-v1": {
+        **_DENSE_URBAN,
+        **{
+            "traffic": "xr",
+            "users": 8,
+            "bandwidth_mhz": 98.28,
+            "tx_power_dbm": 51.0,
+            "weighting": "deadline",
+        },
+    },
 }
 """The ids that need no further keyword."""
 
 # An empty name for the channels is refused, with the fix.
 ALL_IDS = {**ENVIRONMENTS, "BeamSched-Channels-v0": {"channels": "", "weighting": "pf"}}
-LONGER_EPISODES = {"BeamSched-NR-v0": 1000, "BeamSched-NR-FTP-v0": 4000, "BeamSched-NR-XR-v0": 4000}
+LONGER_EPISODES = {
+    f"BeamSched-{name}-v{version}": steps
+    for name, steps in (("NR", 1000), ("NR-FTP", 4000), ("NR-XR", 4000))
+    for version in (0, 1)
+}
 
 
 def register_environments() -> None:
     """Give Gymnasium a single and a vector entry point under each id."""
+    _hide_out_of_date_warning()
     for env_id, keywords in ALL_IDS.items():
         if env_id not in gym.registry:
             gym.register(
@@ -50,15 +84,24 @@ def register_environments() -> None:
             )
 
 
+def _hide_out_of_date_warning() -> None:
+    """Gymnasium calls an id out of date once it has a later version. The NR ids' versions are different cells."""
+    warnings.filterwarnings(
+        "ignore", r".*The environment BeamSched-NR\S*-v0 is out of date", DeprecationWarning
+    )
+
+
 def make_env(env_id: str, **keywords: Any) -> gym.Env:
     """``gym.make``, with a bad id or time limit reported as an ``InputError``."""
     if keywords.get("max_episode_steps") is not None:
         whole_number("max_episode_steps", keywords["max_episode_steps"])
+    _hide_out_of_date_warning()
     return gym.make(_known_id(env_id), disable_env_checker=True, **keywords)
 
 
 def make_vector_env(env_id: str, num_envs: int, **keywords: Any) -> gym.vector.VectorEnv:
     """``gym.make_vec`` on the native vector env, with a bad id reported as an ``InputError``."""
+    _hide_out_of_date_warning()
     return gym.make_vec(_known_id(env_id), num_envs, vectorization_mode="vector_entry_point", **keywords)
 
 

@@ -61,11 +61,12 @@ class Stage:
     """Keywords declared elsewhere that have an effect through this stage."""
     own: ClassVar[bool] = False
     """Whether it runs a user's code."""
+    not_inherited: ClassVar[tuple[str, ...]] = ()
+    """Flags such as ``is_rzf``, which let a fast path stand in for one exact class. A subclass gets False for them."""
 
     def __init_subclass__(cls) -> None:
-        """A flag such as ``is_rzf`` lets fast paths stand in for one class, so a subclass never inherits it."""
-        for name in dir(cls):
-            if name.startswith("is_") and name not in vars(cls):
+        for name in cls.not_inherited:
+            if name not in vars(cls):
                 setattr(cls, name, False)
 
     def __init__(self, batch: Batch) -> None:

@@ -18,10 +18,9 @@ import numpy as np
 
 from baselines.standard import SUS, PFGreedy, RobustGreedy, SingleUser
 from beamgym.cli.options import parse_settings
-from beamgym.evaluation import Result, Scenario, compare_scenarios
+from beamgym.evaluation import SUITES, Result, Scenario, compare_scenarios
 from beamgym.evaluation.intervals import paired
 from beamgym.evaluation.metrics import METRICS
-from beamgym.evaluation.suites import SUITES
 
 AGENT, BOUND = "pretrained", "greedy-instant"
 TEST_SEED = SUITES["standard"].scenarios[0].seed

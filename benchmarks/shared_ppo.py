@@ -7,12 +7,12 @@ import argparse
 import time
 
 import numpy as np
+from beamgym.evaluation.suites import SUITES
 from stable_baselines3 import PPO
 
 import beamgym
 from agents.shared import SharedPolicy
 from beamgym.evaluation.intervals import paired
-from beamgym.evaluation.suites import SUITES
 from beamgym.sb3 import make_sb3_env
 from beamgym.seeds import TRAINING_SEED
 from beamgym.wrappers import PerUser

@@ -3,6 +3,7 @@
 The defaults are tuned on validation seeds. ``python -m benchmarks.schedulers tuning`` sets them beside others.
 """
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -17,31 +18,64 @@ from beamgym.config import truth
 from beamgym.errors import InputError, real_number, whole_number
 from beamgym.mac.schedule import Schedule
 from beamgym.policies.view import View
+from beamgym.radio.ageing import EstimateError
 from beamgym.radio.mcs import mcs_table
 
 SHANNON_GAP_DB = 1.8  # what the NR link's MCS need beyond Shannon's SINR
 LEAST_SINR_DB = -2.0  # about 4 dB above what its lowest MCS needs
 NR_ALPHA = 0.5
 MAX_CAUTION = 16
+RESEND_SHARE = (
+    0.4  # A failed block has kept most of its information, so its next try is sized for this share of it.
+)
+RESEND_PRIORITY = (
+    3.0  # the factor on the weight of a user who has a failed block, where packets have a deadline
+)
+LONG_TERM_SHARE = (
+    0.9  # of the rate that proportional fairness divides by, where a solver sets its own priorities
+)
+SETTLING_SLOTS = 100  # Until then, the long-term average rates tell too little, and their share is less.
+LEAK_SHARE = 0.5  # of the power, that is taken to go to other users where their leak is not worked out
+LEAST_CORRELATION = 0.05
 
 
 class StandardSolver(Solver):
     """Chooses the beams, then each sub-band's users on the estimate.
 
     Users are ranked with ``margin_db`` taken off their SINRs, which makes for fewer layers. By default that is
-    ``nr_margin_db`` under the NR link, and else 0. With ``use_offset``, the offset of the link's outer loop is taken
-    off too. ``weighting`` is that of ``Solver``.
+    ``nr_margin_db`` under the NR link, and else 0. With ``use_offset``, what link adaptation takes off a user's SINR is
+    taken off too. ``weighting`` is that of ``Solver``. With ``resend_first``, a failed block gets only the sub-bands
+    that it needs, and under a deadline its user's weight is raised.
     """
 
     knows = "reported"
     nr_margin_db = 3.0
+    sets_priorities = False
+    """Whether it uses the weighting that is tuned for the traffic, where the env's is only its id's preset."""
+    resend_first = True
 
     def __init__(
-        self, weighting: Any = None, margin_db: float | None = None, use_offset: bool = True
+        self,
+        weighting: Any = None,
+        margin_db: float | None = None,
+        use_offset: bool = True,
+        *,
+        resend_first: bool = True,
     ) -> None:
         super().__init__(weighting)
-        self.use_offset = truth("use_offset", use_offset)
+        self.use_offset, self.resend_first = (
+            truth("use_offset", use_offset),
+            truth("resend_first", resend_first),
+        )
         self.margin_db = None if margin_db is None else real_number("margin_db", margin_db, -60, 60)
+
+    def weights(self, view: View) -> np.ndarray:
+        config, stages = view.config, view.config.stages
+        is_free = self.sets_priorities and self.weighting is None and "weighting" in config.presets
+        weights = _tuned_weights(view) if is_free and stages.link.has_blocks else super().weights(view)
+        if self.resend_first and stages.link.has_blocks and stages.traffic.deadline_slots(config):
+            return weights * np.where(view.resend, RESEND_PRIORITY, 1.0)
+        return weights
 
     def solve(self, problem: Problem, view: View) -> Schedule:
         return self.plan(self.slot(problem, view), view).schedule(view.config.subbands > 1)
@@ -56,21 +90,61 @@ class StandardSolver(Solver):
         estimate = view.estimate.reshape(config.subbands, len(problem.weights), -1)
         per_user = stages.action.sets_powers or config.power == "per_user"
         margin_db = self.nr_margin_db * stages.link.has_blocks if self.margin_db is None else self.margin_db
-        known: dict[str, Any] = {"margin": _linear(margin_db)}
-        if stages.traffic.real:
-            data_share = 1 - config.pilot_cost * config.beams
-            known["need"] = view.backlog[:: config.user_antennas] * (config.subbands / data_share)
+        slot = exact_slot(estimate, problem, not stages.action.flexible, per_user)._replace(
+            margin=_linear(margin_db),
+            need=self._need(view),
+            spare_antennas=stages.receiver.spare_antennas(config),
+        )
         if stages.link.has_blocks:
-            known["backoff"] = _linear(SHANNON_GAP_DB + self.use_offset * view.link_offset_db)
-            known["least_sinr"] = _linear(LEAST_SINR_DB)
-            known["top_rate"] = float(mcs_table().efficiency[-1])
-        if not stages.sounding.exact:
-            known |= self._doubts(estimate, view)
-        return exact_slot(estimate, problem, not stages.action.flexible, per_user)._replace(**known)
+            slot = slot._replace(
+                backoff=_linear(SHANNON_GAP_DB + self.use_offset * view.link_offset_db),
+                least_sinr=_linear(LEAST_SINR_DB),
+                top_rate=float(mcs_table().efficiency[-1]),
+            )
+        if stages.sounding.exact:
+            return slot
+        errors = view.estimate_error
+        if stages.precoder.is_robust_rzf:
+            slot = slot._replace(precoder_error=errors.power)
+        return self._with_errors(slot, errors, view)
 
-    def _doubts(self, estimate: np.ndarray, view: View) -> dict[str, Any]:
-        """The fields of a ``Slot`` that tell how the channel differs from an inexact estimate."""
-        return {}
+    def _need(self, view: View) -> np.ndarray:
+        """The ``need`` of a ``Slot``."""
+        config, need = view.config, view.backlog
+        if self.resend_first and config.stages.link.has_blocks:
+            size = view.resend_size
+            need = np.where(size > 0, RESEND_SHARE * size, need)
+        data_share = (view.data_share or 1.0) * (1 - config.pilot_cost * config.beams)
+        return need[:: config.rows_per_user] * (config.subbands / data_share)
+
+    def _with_errors(self, slot: Slot, errors: EstimateError, view: View) -> Slot:
+        """The slot for an estimate that is not exact.
+
+        These solvers choose as if it were. They only take off each user's SINR about what link adaptation will for
+        its error, whoever else is served.
+        """
+        if not (self.use_offset and view.config.stages.link.predicts):
+            return slot
+        leak = self._leak_share(slot) * slot.power * errors.power.sum(axis=1) / view.config.beams
+        return slot._replace(
+            backoff=slot.backoff * (1 + leak) / np.maximum(errors.correlation, LEAST_CORRELATION)
+        )
+
+    def _leak_share(self, slot: Slot) -> float:
+        return LEAK_SHARE * (slot.streams > 1)
+
+
+def _tuned_weights(view: View) -> np.ndarray:
+    """The weights (N,) that serve the headline metric of the env's traffic best."""
+    config = view.config
+    if config.stages.traffic.real:
+        tuned = config.stages.traffic.tuned_weighting
+        return view.weights if tuned in (None, config.weighting) else view.weights_under(tuned)
+    if config.weighting != "pf":
+        return view.weights
+    # A longer memory lets a fast user wait for the slots in which its estimate is fresh.
+    share = LONG_TERM_SHARE * min(view.step / SETTLING_SLOTS, 1.0)
+    return 1 / ((1 - share) / view.weights + share * (view.average_rate + config.pf_offset))
 
 
 def _linear(decibels: Any) -> Any:
@@ -80,7 +154,8 @@ def _linear(decibels: Any) -> Any:
 def _search(slot: Slot, view: View) -> Search:
     stages = view.config.stages
     own_rates = stages.link.memoryless(view.config) and not stages.link.is_shannon
-    return Compiled(slot) if stages.precoder.is_rzf and not own_rates else Scored(slot, view)
+    is_rzf = stages.precoder.is_rzf or stages.precoder.is_robust_rzf
+    return Compiled(slot) if is_rzf and not own_rates else Scored(slot, view)
 
 
 class SingleUser(StandardSolver):
@@ -89,7 +164,8 @@ class SingleUser(StandardSolver):
     Args:
         weighting: what the env's keyword takes, such as ``"pf"``. None follows the env's weights.
         margin_db: the dB taken off each SINR to rank users. None is 3 under the NR link, and else 0.
-        use_offset: whether the offset of the link's outer loop is taken off the SINRs too.
+        use_offset: whether what link adaptation takes off the SINRs is taken off too.
+        resend_first: whether a failed block gets just the sub-bands that it needs, and under a deadline priority.
     """
 
     def require_fit(self, view: View) -> None:
@@ -99,6 +175,9 @@ class SingleUser(StandardSolver):
                 f"single-user serves one user on each sub-band, but action={view.config.action!r} must have "
                 f'{view.config.streams}. Make the env with action="flexible".'
             )
+
+    def _leak_share(self, slot: Slot) -> float:
+        return 0.0
 
     def plan(self, slot: Slot, view: View) -> Plan:
         return orthogonal_plan(slot._replace(streams=1), view.config.beams, 1.0, view.config.pilot_cost)
@@ -110,7 +189,8 @@ class SUS(StandardSolver):
     Args:
         weighting: what the env's keyword takes, such as ``"pf"``. None follows the env's weights.
         margin_db: the dB taken off each SINR to rank users. None is 3 under the NR link, and else 0.
-        use_offset: whether the offset of the link's outer loop is taken off the SINRs too.
+        use_offset: whether what link adaptation takes off the SINRs is taken off too.
+        resend_first: whether a failed block gets just the sub-bands that it needs, and under a deadline priority.
         alpha: the largest correlation between users. None is 0.5 under the NR link, and else 0.7.
         layers: the most users on a sub-band, if the action allows. None is K / 2 under the NR link, and else Ns.
     """
@@ -122,8 +202,10 @@ class SUS(StandardSolver):
         use_offset: bool = True,
         alpha: float | None = None,
         layers: int | None = None,
+        *,
+        resend_first: bool = True,
     ) -> None:
-        super().__init__(weighting, margin_db, use_offset)
+        super().__init__(weighting, margin_db, use_offset, resend_first=resend_first)
         self.alpha = None if alpha is None else real_number("alpha", alpha, 0, 1)
         self.layers = None if layers is None else whole_number("layers", layers)
 
@@ -145,22 +227,26 @@ class PFGreedy(StandardSolver):
     Args:
         weighting: what the env's keyword takes, such as ``"pf"``. None follows the env's weights.
         margin_db: the dB taken off each SINR to rank users. None is 3 under the NR link, and else 0.
-        use_offset: whether the offset of the link's outer loop is taken off the SINRs too.
+        use_offset: whether what link adaptation takes off the SINRs is taken off too.
+        resend_first: whether a failed block gets just the sub-bands that it needs, and under a deadline priority.
     """
 
 
 class RobustGreedy(StandardSolver):
-    """``robust_greedy`` as a policy. It learns each user's ρ within the episode, so ask it at every step.
+    """``robust_greedy`` as a policy, on the errors that the base station expects of its estimates.
 
     Args:
-        weighting: what the env's keyword takes, such as ``"pf"``. None follows the env's weights.
+        weighting: what the env's keyword takes. None follows a weighting that was given to the env. In place of the
+            preset of an NR id, it takes the one that is tuned for the traffic.
         margin_db: the dB taken off each SINR to rank users. None is 1.5 under the NR link, and else 0.
         use_offset: whether the offset of the link's outer loop is taken off the SINRs too.
-        caution: under the NR link, how many times over an expected shortfall from the predicted SINR counts.
-        tolerance_db: the dB of that shortfall that do not count, or the users' median offset if that is more.
+        caution: under the NR link, an SINR is multiplied by ρ to the power of half of this, since one that is predicted
+            from a stale estimate is also uncertain.
+        tolerance_db: accepted for programs written for version 0.1.0. It has no effect.
+        resend_first: whether a failed block gets just the sub-bands that it needs, and under a deadline priority.
     """
 
-    nr_margin_db = 1.5
+    nr_margin_db, sets_priorities = 1.5, True
 
     def __init__(
         self,
@@ -168,47 +254,62 @@ class RobustGreedy(StandardSolver):
         margin_db: float | None = None,
         use_offset: bool = True,
         caution: int = 3,
-        tolerance_db: float = 1.5,
+        tolerance_db: float | None = None,
+        *,
+        resend_first: bool = True,
     ) -> None:
-        super().__init__(weighting, margin_db, use_offset)
+        super().__init__(weighting, margin_db, use_offset, resend_first=resend_first)
         self.caution = whole_number("caution", caution, 0, MAX_CAUTION)
-        self.tolerance_db = real_number("tolerance_db", tolerance_db, -60, 60)
+        self.tolerance_db = tolerance_db
+        if tolerance_db is not None:
+            real_number("tolerance_db", tolerance_db, -60, 60)
+            warnings.warn(
+                "tolerance_db has no effect, since link adaptation now expects the shortfall that it was for.",
+                stacklevel=2,
+            )
 
-    def _doubts(self, estimate: np.ndarray, view: View) -> dict[str, Any]:
-        kept, error = view.estimate_error
-        # Where most users are fast, no slot is much better than another, and a usual shortfall must not count.
-        usual_db = float(np.median(view.link_offset_db))
-        tolerance, caution = np.full(len(kept), _linear(max(self.tolerance_db, usual_db))), self.caution
-        predicts = view.config.stages.link.predicts
-        return {"kept": kept, "error": error, "tolerance": tolerance, "caution": caution * predicts}
+    def _with_errors(self, slot: Slot, errors: EstimateError, view: View) -> Slot:
+        exponent = self.caution / 4 * view.config.stages.link.predicts
+        backoff = slot.backoff / np.maximum(errors.correlation, LEAST_CORRELATION) ** exponent
+        return slot._replace(kept=errors.correlation, error=errors.power, backoff=backoff)
 
 
 class GreedyInstant(StandardSolver):
     """``greedy_instant`` as a policy, under the env's own precoder, which is built on the env's estimate.
 
     Args:
-        weighting: what the env's keyword takes, such as ``"pf"``. None follows the env's weights.
+        weighting: as for ``RobustGreedy``.
         margin_db: the dB taken off each SINR to rank users. None is 1.5 under the NR link, and else 0.
         rounds: how often each beam and user may make way for a better one. With 0 it is several times faster.
-        caution: that of ``RobustGreedy``. It tolerates a shortfall of half the outer loop's offset.
+        caution: under the NR link, how many times over a shortfall of the true SINR from the predicted one counts.
+            It tolerates a shortfall of half the outer loop's offset.
+        resend_first: whether a failed block gets just the sub-bands that it needs, and under a deadline priority.
     """
 
     knows = "instantaneous"
-    nr_margin_db = 1.5
+    nr_margin_db, sets_priorities = 1.5, True
 
     def __init__(
-        self, weighting: Any = None, margin_db: float | None = None, rounds: int = ROUNDS, caution: int = 3
+        self,
+        weighting: Any = None,
+        margin_db: float | None = None,
+        rounds: int = ROUNDS,
+        caution: int = 3,
+        *,
+        resend_first: bool = True,
     ) -> None:
-        super().__init__(weighting, margin_db)
+        super().__init__(weighting, margin_db, resend_first=resend_first)
         self.rounds = whole_number("rounds", rounds, 0)
         self.caution = whole_number("caution", caution, 0, MAX_CAUTION)
 
     def plan(self, slot: Slot, view: View) -> Plan:
         return greedy_plan(_search(slot, view), view.config.beams, view.config.pilot_cost, self.rounds)
 
-    def _doubts(self, estimate: np.ndarray, view: View) -> dict[str, Any]:
-        return {
-            "channel": view.channel.reshape(estimate.shape),
-            "tolerance": _linear(view.link_offset_db / 2),
-            "caution": self.caution * view.config.stages.link.predicts,
-        }
+    def _with_errors(self, slot: Slot, errors: EstimateError, view: View) -> Slot:
+        slot = slot._replace(channel=view.channel.reshape(slot.estimate.shape))
+        if not view.config.stages.link.predicts:
+            return slot
+        tolerance = _linear(view.link_offset_db / 2)
+        return slot._replace(
+            kept=errors.correlation, error=errors.power, tolerance=tolerance, caution=self.caution
+        )

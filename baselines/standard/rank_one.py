@@ -1,7 +1,8 @@
 """The weighted sum rate of one sub-band under RZF with one more user or beam, for eight candidates at a time.
 
 With the chosen users' estimates as the columns of G (K, L), the precoder is ``W = G X``, where ``X = (Gᴴ G + α I)⁻¹``.
-One more user or beam makes it ``W + r vᴴ``, so a candidate needs no inverse of its own.
+One more user or beam makes it ``W + r vᴴ``, so a candidate needs no inverse of its own. That needs one α for all
+candidates, so under ``robust-rzf`` each is taken to add as much to α as the chosen users do in the mean.
 """
 
 from typing import Any
@@ -10,13 +11,22 @@ import numpy as np
 
 from baselines.standard.rates import measure_columns, score
 from baselines.standard.slot import Slot
-from baselines.standard.work import NORM, Side, Work, load_candidates, new_work
+from baselines.standard.work import NORM, REGULARISER, Side, Work, load_candidates, new_work
 from beamgym.compute.jit import kernel, lean_kernel
 from beamgym.compute.planar import invert_shifted, multiply, multiply_adjoint, planar, squared
 from beamgym.compute.simd import LANES, add_inner, add_scaled, get, load, put, scaled, store, zeros
 from beamgym.compute.simd_real import conjugated, larger, powers, read, real_parts, repeated, times, write
 
 SHORTCUT_SNR = 1e7  # The shortcut's rounding grows as the square of the SNR, and is harmless up to this one.
+
+
+@lean_kernel
+def _regulariser(work: Work, slot: Slot, chosen: np.ndarray, layers: int) -> float:
+    """α for so many ``layers``, of which the ``chosen`` are known."""
+    errors = 0.0
+    for place in chosen:
+        errors += work.traits[REGULARISER, place]
+    return layers / slot.power + layers * errors / max(len(chosen), 1)
 
 
 @lean_kernel
@@ -163,7 +173,7 @@ def try_users(
     The first ``known_rows`` of the chosen are those of the call before.
     """
     count, shortcut = len(chosen), _has_shortcut(work, slot, candidates)
-    alpha = (count + 1) / slot.power
+    alpha = _regulariser(work, slot, chosen, count + 1)
     if shortcut:
         _invert_by_gram(work, chosen, known_rows, candidates, beams, alpha)
     else:
@@ -216,7 +226,7 @@ def _conjugate_rows(out: np.ndarray, channels: np.ndarray, users: np.ndarray) ->
 def try_beams(slot: Slot, users: np.ndarray, beams: np.ndarray) -> np.ndarray:
     """The weighted sum rate (M,) of ``users`` (F, Ns), padded with −1, on these ``beams`` and each further one.
 
-    The slot must have ``NO_ERROR``.
+    The slot must have ``NO_ERROR``, and so no ``caution`` unless the link takes its estimate as exact.
     """
     antennas, size = slot.estimate.shape[2], len(beams)
     work = new_work(slot, size + 1, max(antennas, slot.streams))
@@ -229,7 +239,7 @@ def try_beams(slot: Slot, users: np.ndarray, beams: np.ndarray) -> np.ndarray:
         if not count:
             continue
         load_candidates(work, slot, band, users[band, :count], beams, slot.need)
-        _precode(work, slot, places[:count], size, count / slot.power)
+        _precode(work, slot, places[:count], size, _regulariser(work, slot, places[:count], count))
         for j in range(count):
             put(work.precoder, size, j, 0.0)
         _conjugate_rows(entries, slot.estimate[band], users[band, :count])

@@ -10,6 +10,7 @@ from baselines.standard.work import KEPT, TOLERANCE, USABLE, WEIGHT, Side, Work
 from beamgym.compute.jit import lean_kernel
 from beamgym.compute.simd import add_inner, get, load
 from beamgym.compute.simd_real import larger, log1p, powers, read, repeated, smaller, write
+from beamgym.radio.precoding import left_by_receiver
 
 
 @lean_kernel
@@ -51,6 +52,13 @@ def _heard(side: Side, right: np.ndarray, gain: np.ndarray, n: int, count: int, 
 
 
 @lean_kernel
+def _sinr(slot: Slot, signal: Any, interference: Any, layers: int) -> Any:
+    if slot.spare_antennas:
+        return signal / (1.0 + left_by_receiver(interference, layers - 1, slot.spare_antennas))
+    return signal / (1.0 + interference)
+
+
+@lean_kernel
 def _of_user(table: np.ndarray, row: int, place: int, column: int) -> Any:
     """The entry of the chosen user at ``place``, or with −1 those of the candidates."""
     return repeated(table[row, np.uint64(place)]) if place >= 0 else read(table, row, column)
@@ -69,18 +77,21 @@ def score(work: Work, slot: Slot, chosen: np.ndarray, count: int, beams: int, co
     for n in range(count):
         place = chosen[n] if n < len(chosen) else -1
         signal, interference = _heard(work.known, work.right, gain, n, count, place < 0)
-        sinr = predicted = signal / (1.0 + interference)
-        if len(slot.channel):
-            signal, interference = _heard(work.true, work.right, gain, n, count, place < 0)
-            sinr = signal / (1.0 + interference)
-        elif len(slot.error):
+        if len(slot.error):
             leaked = own = repeated(0.0)
             for k in range(beams):
                 error = _of_user(work.error, k, place, column)
                 leaked = leaked + error * read(work.beam_power, k, 0)
                 own = own + error * read(work.entry_power, n * beams + k, 0)
             own, kept = own * read(gain, n, 0), _of_user(traits, KEPT, place, column)
-            sinr = (kept * signal + own) / (1.0 + kept * interference + larger(leaked - own, repeated(0.0)))
+            signal, interference = (
+                kept * signal + own,
+                kept * interference + larger(leaked - own, repeated(0.0)),
+            )
+        sinr = predicted = _sinr(slot, signal, interference, count)
+        if len(slot.channel):
+            signal, interference = _heard(work.true, work.right, gain, n, count, place < 0)
+            sinr = _sinr(slot, signal, interference, count)
         reach = smaller(sinr * (1 / slot.least_sinr), repeated(1.0))
         write(work.sinrs, n, column, predicted if slot.caution else sinr)
         if slot.caution:

@@ -5,19 +5,20 @@ import numpy as np
 from baselines.standard.greedy import is_worth_adding
 from baselines.standard.slot import Slot, wanting
 from beamgym.policies.view import View
+from beamgym.radio.ageing import EstimateError
 from beamgym.radio.grant import NOBODY
 
 ERROR_DRAWS = 4
 
 
 class Scored:
-    """A ``Search``. An expected SINR is a mean over a few draws of the error."""
+    """A ``Search``. An expected rate is a mean over a few draws of the error."""
 
     def __init__(self, slot: Slot, view: View) -> None:
         self.slot, self._scorer, config = slot, view.scorer, view.config
         self._own_rates, self._pilot_cost = config.stages.link.memoryless(config), config.pilot_cost
         self._truths = slot.channel[None] if len(slot.channel) else slot.estimate[None]
-        if len(slot.error):
+        if len(slot.error) and self._own_rates and not len(slot.channel):
             phases = np.random.default_rng([view.seed, view.step]).random((ERROR_DRAWS, *slot.estimate.shape))
             errors = np.sqrt(slot.error) * np.exp(2j * np.pi * phases)
             self._truths = np.sqrt(slot.kept)[:, None] * slot.estimate + errors
@@ -76,10 +77,21 @@ class Scored:
             rates = self._scorer.rates(truths, powers, estimates).mean(axis=0)
             rates /= 1 - self._pilot_cost * beams.shape[1]
             return rates, rates
-        counted = sinrs = self._scorer.sinrs(truths, powers, estimates).mean(axis=0)
+        counted = sinrs = (
+            self._scorer.predicted_sinrs(
+                known,
+                EstimateError(np.broadcast_to(slot.kept[users], known.shape[:2]), slot.error[rows, columns]),
+                powers,
+            )
+            if len(slot.error)
+            else self._scorer.sinrs(known, powers)
+        )
+        if len(slot.channel):
+            counted = self._scorer.sinrs(truths[0], powers, known)
         reach = np.minimum(sinrs / slot.least_sinr, 1.0) if slot.least_sinr else 1.0
-        if slot.caution:
-            sinrs = self._scorer.sinrs(known, powers)
+        if not slot.caution:
+            sinrs = counted
+        else:
             held = np.minimum(slot.tolerance[users] * counted / np.maximum(sinrs, 1e-300), 1.0)
             counted = sinrs * held**slot.caution
         usable = np.array([counted * reach**2 / slot.margin, sinrs]) / slot.backoff[users]

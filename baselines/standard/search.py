@@ -10,7 +10,7 @@ from baselines.standard.beams import covering_beams, mean_power
 from baselines.standard.greedy import ROUNDING, greedy_users, with_each_user
 from baselines.standard.orthogonal import orthogonal_users
 from baselines.standard.rank_one import try_beams
-from baselines.standard.slot import Slot
+from baselines.standard.slot import NO_ERROR, Slot
 from beamgym.mac.schedule import Schedule
 from beamgym.radio.grant import NOBODY
 
@@ -48,7 +48,9 @@ class Compiled:
         return with_each_user(self.slot, band, chosen, beams)
 
     def with_each_beam(self, users: np.ndarray, beams: np.ndarray) -> np.ndarray:
-        return try_beams(self.slot, users, beams)
+        # The kernel knows no errors on the beams that it tries, so it cannot tell what a link would predict.
+        slot = self.slot._replace(error=NO_ERROR, caution=0) if len(self.slot.error) else self.slot
+        return try_beams(slot, users, beams)
 
 
 class Plan(NamedTuple):

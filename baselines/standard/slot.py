@@ -15,11 +15,12 @@ NO_ERROR = np.zeros((0, 0))
 class Slot(NamedTuple):
     """Choose up to ``streams`` users on each sub-band, for the best weighted sum of their rates.
 
-    A user's rate is ``min(log2(1 + SINR / backoff), top_rate)``. The SINR is the one on ``channel`` if that is given,
-    or else the one that ``kept`` and ``error`` lead one to expect. The weighted sum divides it by ``margin`` too.
+    A user's rate is ``min(log2(1 + SINR / backoff), top_rate)``. The SINR is the one on ``channel`` if that is given.
+    Else it is the predicted one, which ``kept`` and ``error`` lead one to expect of the estimate, less what a receiver
+    with ``spare_antennas`` cancels. The weighted sum divides it by ``margin`` too.
 
-    A link that picks its MCS from the SINR that is predicted on the estimate gains nothing from a better one, and
-    pays for a worse one with failed blocks. So with ``caution`` above 0, the weighted sum counts
+    A link that picks its MCS from the predicted SINR gains nothing from a true one that is better, and pays for a worse
+    one with failed blocks. So with a ``channel`` and ``caution`` above 0, the weighted sum counts
     ``predicted · min(1, tolerance · SINR / predicted) ^ caution``, and a queue is emptied at the predicted rate.
     Its lowest MCS needs a certain SINR too, so what is counted is multiplied by ``min(1, SINR / least_sinr)²``.
 
@@ -42,6 +43,8 @@ class Slot(NamedTuple):
     kept: np.ndarray  # (N,) the share ρ² of the estimate's power that the channel still has
     error: np.ndarray  # (N, M) the power, on each beam, of what the estimate does not tell; or ``NO_ERROR``
     channel: np.ndarray  # (F, N, M), or ``NO_CHANNELS``
+    spare_antennas: int = 0
+    precoder_error: np.ndarray = NO_ERROR  # (N, M) the error that ``robust-rzf`` adds to its regulariser
 
 
 def exact_slot(channels: np.ndarray, problem: Problem, fill: bool, per_user: bool) -> Slot:

@@ -10,9 +10,8 @@ from beamgym.compute.planar import planar
 from beamgym.compute.simd import LANES, load, put
 from beamgym.compute.simd_real import powers, repeated, write
 
-WEIGHT, USABLE, TOLERANCE, KEPT, NORM, _TRAITS = range(
-    6
-)  # USABLE is 1 / (backoff · margin), and NORM is ‖g‖².
+# The rows of ``Work.traits``. USABLE is 1 / (backoff · margin), NORM is ‖g‖², and REGULARISER is what a user adds to α.
+WEIGHT, USABLE, TOLERANCE, KEPT, NORM, REGULARISER, _TRAITS = range(7)
 
 
 class Side(NamedTuple):
@@ -108,6 +107,9 @@ def load_candidates(
             1.0 / (slot.backoff[n] * slot.margin),
         )
         traits[TOLERANCE, place], traits[KEPT, place] = slot.tolerance[n], slot.kept[n]
+        traits[REGULARISER, place] = 0.0
+        for k in range(len(beams) if len(slot.precoder_error) else 0):
+            traits[REGULARISER, place] += slot.precoder_error[n, np.uint64(beams[k])] / len(beams)
         for k in range(len(beams) if len(slot.error) else 0):
             work.error[k, place] = slot.error[n, np.uint64(beams[k])]
     for column in range(0, len(users), LANES):

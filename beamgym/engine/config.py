@@ -62,7 +62,7 @@ class Config(ChannelSettings):
     """
 
     # A slot stays out of ``vars(config)``, which can be handed back as keywords.
-    __slots__ = ("_assumptions", "_stages")
+    __slots__ = ("_assumptions", "_presets", "_stages")
 
     csi: str = setting("statistical", choice(CSI))
     render_mode: str | None = setting(None, choice(RENDER_MODES))
@@ -94,6 +94,11 @@ class Config(ChannelSettings):
     def assumptions(self) -> tuple[str, ...]:
         """A sentence for each way in which an id's presets gave way, and for each guess about the channels."""
         return getattr(self, "_assumptions", ())
+
+    @property
+    def presets(self) -> tuple[str, ...]:
+        """The keywords that the env's id set, and the user left alone."""
+        return getattr(self, "_presets", ())
 
     @property
     def moving(self) -> bool:
@@ -128,7 +133,7 @@ class Config(ChannelSettings):
                 yield name, declared.purpose or " and ".join(owners)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_assumptions": self.assumptions}
+        return {**vars(self), "_assumptions": self.assumptions, "_presets": self.presets}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         for name, value in state.items():
@@ -166,4 +171,5 @@ def configure(**keywords: Any) -> tuple[Config, ChannelModel]:
 
     config, model = build_channels(make, fitted)
     config._set("_assumptions", fitted.assumptions(config))
+    config._set("_presets", tuple(filter(fitted.is_preset, fitted)))
     return config, model

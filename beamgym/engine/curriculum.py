@@ -11,7 +11,18 @@ from beamgym.errors import InputError, unknown_name
 from beamgym.presets import overridden
 
 # Wrappers and policies read these once, when they are made.
-_FIXED = ("antennas", "users", "user_antennas", "streams", "beams", "subbands", "action", "render_mode")
+_FIXED = (
+    "antennas",
+    "users",
+    "user_antennas",
+    "user_layers",
+    "polarisations",
+    "streams",
+    "beams",
+    "subbands",
+    "action",
+    "render_mode",
+)
 
 
 class Curriculum:

@@ -12,6 +12,7 @@ from beamgym.engine.observation import beam_power
 from beamgym.errors import InputError
 from beamgym.radio.codebooks import Codebook, eigenbeams, fixed_codebook
 from beamgym.radio.doppler import Motion
+from beamgym.radio.layers import RowStatistics
 from beamgym.radio.paths import Paths
 from beamgym.stage import Batch
 
@@ -35,8 +36,9 @@ class Drops:
         self._batch, self._model = batch, model
         config = self._config = batch.config
         self.paths = Paths(batch)
-        self.beam_power = np.zeros(self.paths.beam_gain.shape, np.float32)
-        """As the observation has it, but with a row for each user antenna."""
+        self.rows = RowStatistics(config, self.paths)
+        self.beam_power = np.zeros(self.rows.beam_gain.shape, np.float32)
+        """As the observation has it."""
         self.revisions = np.zeros(batch.size, np.int64)
         """Grows at each change of a downlink's statistical CSI, by reset or by movement."""
         self.present: dict[int, Drop] = {}
@@ -94,7 +96,6 @@ class Drops:
             by_user[..., beams.shape[3] :] = 0.0
             parts = factors.view(np.float64)
             np.einsum("nmr,nmr->nm", parts, parts, out=gain)
-            self.beam_power[env, rows] = beam_power(gain, self._batch.power / config.streams)
         if config.subbands > 1:
             paths.set_delays(env, self._by_row(drop.delays))
         if config.steady_los:
@@ -107,6 +108,8 @@ class Drops:
             paths.noise_covariance[env] = (
                 np.eye(width) if drop.noise_covariance is None else drop.noise_covariance
             )
+        self.rows.update(env)
+        self.beam_power[env] = beam_power(self.rows.beam_gain[env], self._batch.power / config.streams)
         self.present[env] = drop
         self.revisions[env] = max(next(_revisions), self.revisions[env] + 1)
 

@@ -25,13 +25,14 @@ from beamgym.radio.frame import Frame
 from beamgym.radio.link import NO_FEEDBACK, Shannon
 from beamgym.radio.paths import Paths
 from beamgym.radio.precoding import RegularisedZeroForcing
+from beamgym.radio.receivers import Receiver
 from beamgym.radio.rzf import Workspace, gather, precoded_rates, workspace
 from beamgym.radio.sounding import Sounding
 
 ENVS_PER_THREAD = 16  # Fewer would not repay the hand-over to another thread.
 _FUSED = {
     *(Scores, BlockFading, Sounding, RegularisedZeroForcing, Shannon, FullBuffers, Bernoulli, QueueWeights),
-    *(Frame, *FUSED_REWARDS),
+    *(Frame, Receiver, *FUSED_REWARDS),
 }
 
 

@@ -1,22 +1,27 @@
 """What schedules would get, under an env's own precoder and link."""
 
+import math
+
 import numpy as np
 from numpy.typing import ArrayLike
 
 from beamgym.engine.step import Pipeline
 from beamgym.errors import InputError
+from beamgym.radio.ageing import EstimateError
 
 
 class Scorer:
     """Scores matrices H (..., L, K), whose rows are the ``g_nᴴ`` of L users on K beams. It changes nothing.
 
     The matrix of a schedule is ``channel[np.ix_(users, beams)].conj()``. ``view.scorer`` is the one for an
-    env's own ``pipeline``.
+    env's own ``pipeline``. Where users combine their antennas, a row is a layer seen through a fixed filter, so its
+    SINR is one that MMSE-IRC reaches or exceeds.
     """
 
     def __init__(self, pipeline: Pipeline) -> None:
         self._precoder, self._link, self._sounding = pipeline.precoder, pipeline.link, pipeline.sounding
         self._frame_share = float(pipeline.frame.shares.mean())
+        self._spare_antennas = pipeline.receiver.spare_antennas(pipeline.receiver.config)
 
     @property
     def is_rzf_shannon(self) -> bool:
@@ -29,6 +34,10 @@ class Scorer:
         config = self._link.config
         if not config.stages.fading.rayleigh:
             return "it cannot sample a fading stage of your own"
+        if config.by_antenna:
+            return (
+                "it assumes that a user's antennas fade independently, and that each is a receiver of its own"
+            )
         if not self._sounding.exact:
             return "it assumes a precoder that knows the channel, not an aged or noisy estimate"
         if not self._link.memoryless(config):
@@ -51,9 +60,32 @@ class Scorer:
             return np.zeros(shape[:-1])
         flat = channels.reshape(-1, *shape[-2:])
         known = flat if estimates is None else _stack("estimates", estimates, shape).reshape(flat.shape)
-        sizes = np.tile(shape[-2:], (len(flat), 1))
-        shares = None if powers is None else _shares(powers, shape[:-1]).reshape(flat.shape[:2])
+        sizes, shares = _sizes_and_shares(shape, powers)
         return self._precoder.sinrs(flat, self._precoder.precode(known, sizes), sizes, shares).reshape(
+            shape[:-1]
+        )
+
+    def predicted_sinrs(
+        self, estimates: ArrayLike, errors: EstimateError, powers: ArrayLike | None = None
+    ) -> np.ndarray:
+        """The linear SINRs (..., L) that link adaptation would predict for schedules, before its offsets.
+
+        Args:
+            estimates: their estimated H (..., L, K).
+            errors: those users' ``correlation`` (..., L) and error ``power`` (..., L, K), from ``view.estimate_error``.
+            powers: as for ``sinrs``.
+        """
+        known = _stack("estimates", estimates, None)
+        shape = known.shape
+        if not known.size:
+            return np.zeros(shape[:-1])
+        flat, (sizes, shares) = known.reshape(-1, *shape[-2:]), _sizes_and_shares(shape, powers)
+        errors = EstimateError(
+            _amounts("correlations", errors[0], shape[:-1]).reshape(flat.shape[:2]),
+            _amounts("error powers", errors[1], shape).reshape(flat.shape),
+        )
+        precoders = self._precoder.precode(flat, sizes, errors)
+        return self._precoder.sinrs(flat, precoders, sizes, shares, errors, self._spare_antennas).reshape(
             shape[:-1]
         )
 
@@ -83,8 +115,19 @@ def _stack(name: str, given: ArrayLike, shape: tuple[int, ...] | None) -> np.nda
     return stack
 
 
-def _shares(powers: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:
-    given = np.asarray(powers, np.float64)
+def _amounts(name: str, values: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:
+    given = np.asarray(values, np.float64)
     if given.shape not in (shape, shape[-1:]) or not (np.isfinite(given) & (given >= 0)).all():
-        raise InputError(f"Give finite powers, none negative, of shape {shape}. These have {given.shape}.")
-    return np.broadcast_to(given / np.maximum(given.sum(axis=-1, keepdims=True), 1e-300), shape).copy()
+        raise InputError(f"Give finite {name}, none negative, of shape {shape}. These have {given.shape}.")
+    return np.broadcast_to(given, shape).copy()
+
+
+def _sizes_and_shares(
+    shape: tuple[int, ...], powers: ArrayLike | None
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """For matrices of this shape (..., L, K), what a precoder takes beside them."""
+    sizes = np.tile(shape[-2:], (math.prod(shape[:-2]), 1))
+    if powers is None:
+        return sizes, None
+    given = _amounts("powers", powers, shape[:-1]).reshape(len(sizes), -1)
+    return sizes, given / np.maximum(given.sum(axis=1, keepdims=True), 1e-300)

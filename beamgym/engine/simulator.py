@@ -47,10 +47,8 @@ class Simulator:
     def __init__(self, batch: int, /, **keywords: Any) -> None:
         self.config, self.model = config, model = configure(**keywords)
         self.batch, self.keywords = batch, keywords
-        entries = batch * config.receivers * config.num_antennas * max(model.rank, config.subbands)
-        size = (
-            f"{batch} env(s) × {config.receivers} users × {config.num_antennas} antennas × rank {model.rank}"
-        )
+        entries = batch * config.antenna_rows * config.num_antennas * max(model.rank, config.subbands)
+        size = f"{batch} env(s) × {config.antenna_rows} users × {config.num_antennas} antennas × rank {model.rank}"
         size += f" or {config.subbands} sub-bands" * (config.subbands > 1)
         if entries > MAX_FACTOR_ENTRIES:
             raise InputError(
@@ -69,8 +67,8 @@ class Simulator:
         shared = Batch(config, batch, model.rank, self.power, self.steps)
         try:
             self._drops = Drops(shared, model)
-            self.paths, self.revisions = self._drops.paths, self._drops.revisions
-            self.pipeline = Pipeline(shared, config, self.paths)
+            self.paths, self.rows, self.revisions = self._drops.paths, self._drops.rows, self._drops.revisions
+            self.pipeline = Pipeline(shared, config, self.paths, self.rows)
         except MemoryError:
             raise InputError(self._too_large) from None
         self.scorer = Scorer(self.pipeline)
@@ -96,7 +94,7 @@ class Simulator:
     @property
     def beam_gain(self) -> np.ndarray:
         """``diag R_n``, (B, N, M)."""
-        return self.paths.beam_gain
+        return self.rows.beam_gain
 
     def reset(self, env: int, rng: np.random.Generator) -> None:
         """Start a new episode in one downlink. The drop, the policy and each stage get their own stream."""
@@ -153,7 +151,7 @@ class Simulator:
         for row, key in enumerate(PER_USER_KEYS):
             observation[key] = per_user[row]
         if config.csi == "covariance":
-            observation["factors"] = as_pairs(self.paths.factors)
+            observation["factors"] = as_pairs(self.rows.factors)
         elif config.csi == "instantaneous":
             channels = pipeline.channels(self._all_envs)
             observation["channel"] = as_pairs(channels if config.subbands > 1 else channels[:, 0])

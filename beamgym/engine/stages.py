@@ -9,7 +9,7 @@ from beamgym.errors import InputError, unknown_name
 from beamgym.mac import actions, ftp, queues, rewards, traffic, weighting, xr
 from beamgym.mac.feedback import Feedback
 from beamgym.own import own_code
-from beamgym.radio import doppler, fading, link, nr, precoding
+from beamgym.radio import doppler, fading, link, nr, precoding, receivers
 from beamgym.radio.frame import Frame, TddFrame
 from beamgym.radio.sounding import PeriodicSounding, Sounding, is_exact
 from beamgym.stage import Stage
@@ -32,6 +32,12 @@ STAGES: dict[str, dict[str | None, type[Stage]]] = {
         "zf": precoding.ZeroForcing,
         "mrt": precoding.MaximumRatio,
         None: precoding.OwnPrecoder,
+    },
+    "receiver": {
+        "separate": receivers.Receiver,
+        "mrc": receivers.MaximumRatioCombining,
+        "irc": receivers.InterferenceRejection,
+        None: receivers.OwnReceiver,
     },
     "link": {
         "shannon": link.Shannon,
@@ -77,6 +83,7 @@ class StageKinds(NamedTuple):
     sounding: type[Sounding]
     feedback: type[Feedback]
     frame: type[Frame]
+    receiver: type[receivers.Receiver]
 
 
 def every_stage() -> Iterator[type[Stage]]:

@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -15,8 +15,10 @@ from beamgym.mac.weighting import Weighting
 from beamgym.own import has_state
 from beamgym.radio.ageing import EstimateError
 from beamgym.radio.grant import Grant
+from beamgym.radio.layers import RowStatistics
 from beamgym.radio.link import Offer
 from beamgym.radio.paths import Paths
+from beamgym.radio.receivers import Combiner
 from beamgym.stage import Batch, Stage, Start
 
 Info = dict[str, np.ndarray]
@@ -32,13 +34,15 @@ class Outcome(NamedTuple):
 class Pipeline:
     """The stages of one simulator, made from its config."""
 
-    def __init__(self, batch: Batch, config: Config, paths: Paths) -> None:
+    def __init__(self, batch: Batch, config: Config, paths: Paths, rows: RowStatistics) -> None:
         self._config, self._steps, self._paths, kinds = config, batch.steps, paths, config.stages
+        self._rows = rows
         self.frame = kinds.frame(batch)
         self.action = kinds.action(batch)
         self.fading = kinds.fading(batch, paths.steady)
-        self.sounding = kinds.sounding(batch, paths, self.fading, self.frame)
+        self.sounding = kinds.sounding(batch, paths, rows, self.fading, self.frame)
         self.precoder = kinds.precoder(batch)
+        self.receiver = kinds.receiver(batch, paths)
         self.link = kinds.link(batch, self.frame)
         self.feedback = Feedback(batch)
         self.traffic = kinds.traffic(batch)
@@ -50,7 +54,7 @@ class Pipeline:
 
     def reset(self, env: int, keys: dict[str, np.uint64]) -> None:
         """Begin an episode in a downlink whose paths are in place. ``keys`` has each stage's random stream."""
-        mean_gain = self._paths.mean_gains(env)[:: self._config.user_antennas]
+        mean_gain = self._rows.beam_gain[env, :: self._config.rows_per_user].sum(axis=1)
         self._steps[env] = 0
         for stage in self.stages:
             stage.reset(env, Start(keys[stage.keyword], mean_gain, self._paths.arrivals[env]))
@@ -59,7 +63,7 @@ class Pipeline:
 
     def channels(self, envs: np.ndarray) -> np.ndarray:
         """The true channels g (E, F, N, M) in the slot that these downlinks play next."""
-        return self._paths.channels(envs, self.fading.gains(envs))
+        return self.sounding.channels(envs)
 
     def accounts(self, envs: np.ndarray) -> Accounts:
         """How these downlinks' users truly stand. Rewards follow this, and no policy sees it."""
@@ -93,7 +97,8 @@ class Pipeline:
             before, weights = self.accounts(envs), self.weighting.weights[envs]
             frame_share = self.frame.data_shares(envs)
             grant = self.action.grant(scores, envs, frame_share > 0)
-            sinrs, predicted = self._precoded(grant)
+            silent = np.zeros(grant.users.shape)
+            sinrs, predicted = self._precoded(grant) if frame_share.any() else (silent, silent)
             data_share = frame_share * self.sounding.data_share(grant.sizes[:, 0, 1])
             delivery = self.link.transmit(
                 Offer(grant, sinrs, predicted, data_share, *self.traffic.to_send(envs))
@@ -114,15 +119,25 @@ class Pipeline:
 
     def _precoded(self, grant: Grant) -> tuple[np.ndarray, np.ndarray]:
         """The SINRs (E, F, Ns) of a precoder built on the estimates: the true ones, and the predicted ones."""
-        channels = self._paths.scheduled(grant, self.fading.gains(grant.envs))
-        true, estimated = _stacked(channels), _stacked(self.sounding.scheduled(grant, channels))
-        sizes, powers = _stacked(grant.sizes), None if grant.powers is None else _stacked(grant.powers)
-        errors = self.sounding.scheduled_errors(grant)
+        gains, precoder, receiver = self.fading.gains(grant.envs), self.precoder, self.receiver
+        channels = None if isinstance(receiver, Combiner) else self._paths.scheduled(grant, gains)
+        estimated, errors = (
+            _stacked(self.sounding.scheduled(grant, channels)),
+            self.sounding.scheduled_errors(grant),
+        )
         errors = errors and EstimateError(*map(_stacked, errors))
-        precoders = self.precoder.precode(estimated, sizes, errors)
-        sinrs = predicted = self.precoder.sinrs(true, precoders, sizes, powers)
+        sizes, powers = _stacked(grant.sizes), None if grant.powers is None else _stacked(grant.powers)
+        precoders = precoder.precode(estimated, sizes, errors)
+        if isinstance(receiver, Combiner):
+            sinrs = receiver.sinrs(
+                grant, gains, precoders, precoder.power_shares(sizes, powers, self._config.streams)
+            )
+        else:
+            sinrs = precoder.sinrs(_stacked(cast(np.ndarray, channels)), precoders, sizes, powers)
+        predicted = sinrs
         if self.link.predicts and errors:
-            predicted = self.precoder.sinrs(estimated, precoders, sizes, powers, errors)
+            spare_antennas = receiver.spare_antennas(self._config)
+            predicted = precoder.sinrs(estimated, precoders, sizes, powers, errors, spare_antennas)
         return sinrs.reshape(grant.users.shape), predicted.reshape(grant.users.shape)
 
     def _by_band(self, values: np.ndarray) -> np.ndarray:

@@ -24,7 +24,7 @@ FLOOR_MBPS = 0.01  # ``user_throughput`` counts a user with less as having this.
 class FileTraffic(RealTraffic):
     """A user's active throughput is what it was delivered, over the time in which it had data waiting."""
 
-    has_packets, headline = True, "active_throughput"
+    has_packets, headline, tuned_weighting = True, "active_throughput", "shortest-first"
     changing = (*RealTraffic.changing, "_score", "_active_slots")
     uses = ("bandwidth_mhz", "slot_ms")
 

@@ -38,6 +38,8 @@ class Traffic(Stage, ABC):
     """The metric that ranks policies. With None, the utility does."""
     tie_break: ClassVar[str | None] = None
     """The metric that ranks policies whose headlines are equal."""
+    tuned_weighting: ClassVar[str | None] = None
+    """The named weighting that serves the headline best, if one is made for this traffic."""
 
     pf_beta: float = setting(
         0.98,

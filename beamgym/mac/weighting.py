@@ -14,6 +14,10 @@ from beamgym.stage import Batch, Stage, Start
 
 LATE_TARGET = 0.01  # δ
 _LARGEST_EXPONENT = 200.0
+# A user's link_rate comes from slots that it shared with others, so alone it can hope for so many times as much.
+HOPED_GAIN = 1.5
+HOPELESS_WEIGHT = 1e-3
+LEAST_LINK_RATE = 0.1  # in bit/s/Hz. It keeps the weight of a user whose blocks all fail finite.
 
 
 class Weighting(Stage, ABC):
@@ -53,13 +57,10 @@ class ProportionalFair(Weighting):
         return (accounts.backlog > 0) / (accounts.smoothed_rate + self.config.pf_offset)
 
 
-class LargestWeightedDelay(ProportionalFair):
-    """M-LWDF: ``a D / T``, with the head packet's age D, its budget τ, and ``a = −ln δ / τ``."""
+class AgedWeighting(Weighting, ABC):
+    """A weighting that needs the queues to keep their packets."""
 
     needs_ages = True
-    uses = ("pf_beta", "slot_ms")
-
-    delay_budget_ms: float = setting(10.0, number(0, 1e9, above=True))
 
     @classmethod
     def check(cls, config: System) -> None:
@@ -68,6 +69,14 @@ class LargestWeightedDelay(ProportionalFair):
                 f"weighting={config.weighting!r} needs packets with ages, and full buffers have none. "
                 "Choose real traffic, such as traffic='xr', or use weighting='pf'."
             )
+
+
+class LargestWeightedDelay(AgedWeighting, ProportionalFair):
+    """M-LWDF: ``a D / T``, with the head packet's age D, its budget τ, and ``a = −ln δ / τ``."""
+
+    uses = ("pf_beta", "slot_ms")
+
+    delay_budget_ms: float = setting(10.0, number(0, 1e9, above=True))
 
     def weigh(self, envs: np.ndarray, accounts: Accounts) -> np.ndarray:
         urgency = accounts.head_age * (-math.log(LATE_TARGET) * self.config.slot_ms / self.delay_budget_ms)
@@ -85,15 +94,37 @@ class ExponentialRule(LargestWeightedDelay):
         return np.exp(np.clip((urgency - mean) / (1 + np.sqrt(mean)), -_LARGEST_EXPONENT, _LARGEST_EXPONENT))
 
 
-class ShortestFirst(LargestWeightedDelay):
-    """todo"""
+class ShortestFirst(AgedWeighting):
+    """For files: ``w = 1 / ((S + B) B^¼)``, with a user's backlog B and all S that it has been sent.
+
+    ``1 / (S + B)`` is what a bit adds to the logarithm of the user's throughput, and the other factor finishes short
+    backlogs first. ``1 / B`` alone would leave the weakest users waiting for ever.
+    """
 
     def weigh(self, envs: np.ndarray, accounts: Accounts) -> np.ndarray:
-        return (accounts.backlog > 0) / (accounts.backlog + 1e-9)
+        backlog, sent = accounts.backlog, accounts.delivered + accounts.in_flight
+        return (backlog > 0) / np.maximum((sent + backlog) * backlog**0.25, 1e-100)
 
 
-class DeadlineAware(ExponentialRule):
-    """todo"""
+class DeadlineAware(AgedWeighting):
+    """For frames: ``w = 1 / ((t + 1) r)``, with the slots t that the oldest one has left, and the user's ``link_rate`` r.
+
+    So the earliest deadline goes first. A frame that cannot meet it even on the whole band goes last.
+    """
+
+    uses = ("pf_beta", "slot_ms", "delay_budget_ms")
+
+    def __init__(self, batch: Batch) -> None:
+        super().__init__(batch)
+        self._downlink_share = 1 - self.config.frame.count("U") / len(self.config.frame)
+
+    def weigh(self, envs: np.ndarray, accounts: Accounts) -> np.ndarray:
+        slots = np.maximum(
+            int(self.config.delay_budget_ms / self.config.slot_ms + 1e-9) + 1 - accounts.head_age, 0
+        )
+        is_hopeless = accounts.head_left > HOPED_GAIN * slots * accounts.link_rate * self._downlink_share
+        priority = (accounts.backlog > 0) * np.where(is_hopeless, HOPELESS_WEIGHT, 1.0)
+        return priority / ((slots + 1) * (accounts.link_rate + LEAST_LINK_RATE))
 
 
 class OwnWeighting(Weighting):

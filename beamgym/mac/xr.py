@@ -25,6 +25,7 @@ class VideoTraffic(RealTraffic):
     """A frame is late if it loses a bit, or is not whole within ``delay_budget_ms``. Then its rest is dropped."""
 
     has_packets, headline, tie_break = True, "satisfied_share", "late_share"
+    tuned_weighting = "deadline"
     changing = (*RealTraffic.changing, "_score")
     uses = ("bandwidth_mhz", "slot_ms", "delay_budget_ms")
 

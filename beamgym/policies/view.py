@@ -70,12 +70,12 @@ class View:
     @property
     def factors(self) -> np.ndarray:
         """G_n (N, M, rank), with ``R_n = G_n G_nᴴ``. Read-only, and overwritten when ``revision`` changes."""
-        return read_only(self._simulator.paths.factors[self._env])
+        return read_only(self._simulator.rows.factors[self._env])
 
     @property
     def steady(self) -> np.ndarray:
         """Which columns (N, rank) of ``factors`` are lines of sight that keep their amplitude. Read-only."""
-        return read_only(self._simulator.paths.steady[self._env])
+        return read_only(self._simulator.rows.steady[self._env])
 
     @property
     def beam_gain(self) -> np.ndarray:
@@ -133,7 +133,7 @@ class View:
 
     @property
     def beam_power(self) -> np.ndarray:
-        """``log2(1 + (P / Ns) diag R_n)`` (N, M), as in the observation."""
+        """``log2(1 + (P / Ns) diag R_n)`` (N, M) in bit/s/Hz, as in the observation."""
         return beam_power(self.beam_gain, self.power / self.config.streams)
 
     @property

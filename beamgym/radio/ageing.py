@@ -13,6 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from beamgym.compute.jit import lean_kernel
+from beamgym.radio.layers import RowStatistics
 from beamgym.radio.paths import Paths
 from beamgym.stage import Batch
 
@@ -32,19 +34,20 @@ class EstimateError(NamedTuple):
 
 
 class Ageing:
-    """Learns how fast the channel of each user antenna ages. Its arrays have a row for each, (B, R)."""
+    """Learns how fast the channel of each of the R user antennas ages, and gives the errors of the N rows."""
 
-    def __init__(self, batch: Batch, paths: Paths, first_lag: int) -> None:
-        config, self._paths, self._first_lag = batch.config, paths, first_lag
+    def __init__(self, batch: Batch, paths: Paths, rows: RowStatistics, first_lag: int) -> None:
+        config = self._config = batch.config
+        self._paths, self._rows, self._first_lag = paths, rows, first_lag
         self._noise_share = 0.0 if config.csi_error_db is None else 10 ** (config.csi_error_db / 10)
-        rows = paths.beam_gain.shape[:2]
-        self.correlation = np.ones(rows)
-        """ρ² between two successive estimates."""
-        self.fading_gain = np.zeros(paths.beam_gain.shape)
-        """The mean power (B, R, M) on each beam of the paths that fade."""
-        self.fading_share, self.noise = np.zeros((2, *rows))
-        """Those paths' share of the whole power, and the power of a sounding's error on each beam."""
-        self._scale, self._sums = np.ones(rows), np.zeros((batch.size, 3, rows[1]))
+        antennas = (batch.size, config.antenna_rows)
+        self.correlation = np.ones(antennas)
+        """ρ² (B, R) between two successive estimates."""
+        self.noise = np.zeros(antennas)
+        """The power (B, R) of a sounding's error on each beam."""
+        self._fading_share = np.zeros(antennas)  # of the power, that the paths which fade have
+        self._fading_gain = np.zeros(rows.beam_gain.shape)  # those paths' power (B, N, M) on each beam
+        self._scale, self._sums = np.ones(antennas), np.zeros((batch.size, 3, config.antenna_rows))
         self._lag = np.ones(batch.size)  # the mean number of slots between two estimates
 
     def reset(self, env: int) -> None:
@@ -55,19 +58,38 @@ class Ageing:
 
     def read_statistics(self, env: int) -> None:
         """Take in the covariances of one downlink's users, where they are now."""
-        paths, gain = self._paths, self._paths.mean_gains(env)
-        self.fading_gain[env] = np.einsum(
-            "nmr,nr->nm", _squared(paths.factors[env]), ~paths.steady[env] * 1.0
-        )
-        self.fading_share[env] = self.fading_gain[env].sum(axis=1) / (gain + _TINY)
-        self.noise[env] = self._noise_share * gain / paths.beam_gain.shape[2]
+        config, paths, gain = self._config, self._paths, self._paths.mean_gains(env)
+        parts, fades = paths.factors[env].view(np.float64), (1.0 - paths.steady[env]).repeat(2, axis=1)
+        fading_gain = np.einsum("nmr,nmr,nr->nm", parts, parts, fades)
+        self._fading_share[env] = fading_gain.sum(axis=1) / (gain + _TINY)
+        self.noise[env] = self._noise_share * gain / config.num_antennas
+        if config.combines:  # A layer has the share of its user's error that it has of its user's mean power.
+            shares = self._rows.beam_gain[env].sum(axis=1) / (self.by_row(gain) + _TINY)
+            fading_gain = self.by_row(fading_gain.T).T * shares[:, None]
+        self._fading_gain[env] = fading_gain
 
-    def stale_shares(self, envs: np.ndarray, ages: np.ndarray) -> np.ndarray:
-        """The error (E, R) of estimates of these ``ages`` (E,), as a share of the power of the paths that fade."""
+    def by_row(self, values: np.ndarray) -> np.ndarray:
+        """Values (..., R) of the antennas as values (..., N) of the rows. A layer has its user's mean."""
+        config = self._config
+        if not config.combines:
+            return values
+        means = values.reshape(*values.shape[:-1], config.users, -1).mean(axis=-1)
+        return means.repeat(config.user_layers, axis=-1)
+
+    def errors(
+        self, envs: np.ndarray, ages: np.ndarray, rows: np.ndarray, beams: np.ndarray
+    ) -> EstimateError:
+        """The errors of ``rows`` (E, F, L) on ``beams`` (E, K), for estimates of ``ages`` (E,). −1 gives zeros."""
         correlation = self.correlation[envs]
         # 1 − ρ² starts as the square of the age. Narrow fans then level it off, so a low ρ² stands for a steep start.
         odds = (1 - correlation) / correlation**2 * ((ages / self._lag[envs]) ** 2)[:, None]
-        return odds / (1 + odds) * self._scale[envs]
+        stale = (
+            odds / (1 + odds) * self._scale[envs]
+        )  # the error, as a share of the power of the paths that fade
+        by_row = self.by_row(np.array([stale, stale * self._fading_share[envs], self.noise[envs]]))
+        out = EstimateError(np.zeros(rows.shape), np.zeros((*rows.shape, beams.shape[1])))
+        _gather(by_row, self._fading_gain, envs, rows, beams, *out)
+        return out
 
     def learn(self, env: int, older: np.ndarray, newer: np.ndarray, lag: int) -> None:
         """Compare two successive estimates (F, R, M) of one downlink, which were measured ``lag`` slots apart."""
@@ -82,13 +104,34 @@ class Ageing:
         self._sums[env] = MEMORY * self._sums[env] + (
             (orthogonal - noise).mean(axis=1) - blur,
             gain - blur - along.sum(axis=1),
-            (gain - blur) * self.fading_share[env] - (along * ~paths.steady[env]).sum(axis=1),
+            (gain - blur) * self._fading_share[env] - (along * ~paths.steady[env]).sum(axis=1),
         )
         self._lag[env] += (1 - MEMORY) * (lag - self._lag[env])
         moved, (independent, faded) = self._sums[env, 0], np.maximum(self._sums[env, 1:], 1e-9 * gain + _TINY)
         self.correlation[env] = np.clip(1 - moved / independent, LEAST_CORRELATION, 1.0)
         # Beside a steady path the old fading stays in the estimate, so the error can reach twice the fading's power.
         self._scale[env] = np.clip(independent / faded, 1.0, 2.0)
+
+
+@lean_kernel
+def _gather(
+    by_row: np.ndarray,
+    fading_gain: np.ndarray,
+    envs: np.ndarray,
+    rows: np.ndarray,
+    beams: np.ndarray,
+    correlation: np.ndarray,
+    power: np.ndarray,
+) -> None:
+    stale, lost, noise = by_row[0], by_row[1], by_row[2]
+    for index, env in enumerate(envs):
+        for band in range(rows.shape[1]):
+            for place, row in enumerate(rows[index, band]):
+                if row >= 0:
+                    correlation[index, band, place] = max(1.0 - lost[index, row], 0.0)
+                    for k, beam in enumerate(beams[index]):
+                        error = stale[index, row] * fading_gain[env, row, beam] + noise[index, row]
+                        power[index, band, place, k] = error * (beam >= 0)
 
 
 def _squared(values: np.ndarray) -> np.ndarray:

@@ -54,6 +54,7 @@ class Link(Stage, ABC):
     """Turns each user's SINRs into delivered bits."""
 
     keyword = "link"
+    not_inherited = ("is_shannon",)
     is_shannon: ClassVar[bool] = False
     predicts: ClassVar[bool] = False
     """Whether it needs the SINRs that the base station expects."""

@@ -30,7 +30,9 @@ class Precoder(Stage, ABC):
     """Gives W its direction. Its scale is the same for all: ``sinrs`` sets it."""
 
     keyword = "precoder"
+    not_inherited = ("is_rzf", "is_robust_rzf")
     is_rzf: ClassVar[bool] = False
+    is_robust_rzf: ClassVar[bool] = False
 
     power: str = setting(
         "total",
@@ -52,26 +54,30 @@ class Precoder(Stage, ABC):
         sizes: np.ndarray,
         powers: np.ndarray | None,
         errors: EstimateError | None = None,
+        spare_antennas: int = 0,
     ) -> np.ndarray:
         """The SINRs (count, L) of ``precoders`` on ``channels``, at unit noise.
 
         Column j of W gets the share ``powers[:, j]`` of P. With None, the keyword ``power`` shares it out. If the
-        channels are estimates with ``errors``, an SINR is the expected signal over the expected interference.
+        channels are estimates with ``errors``, an SINR is the expected signal over the expected interference,
+        less what a receiver with ``spare_antennas`` can be expected to cancel: see ``left_by_receiver``.
         """
         count = len(channels)
         errors = errors or EstimateError(np.empty((count, 0)), np.empty((count, 0, 0)))
-        sinrs, shares = np.zeros(channels.shape[:2]), self.power_shares(channels.shape[1], sizes, powers)
-        _in_slices(_sinrs, channels, precoders, sizes, shares, *errors, sinrs, self.batch.power)
+        sinrs, shares = np.zeros(channels.shape[:2]), self.power_shares(sizes, powers, channels.shape[1])
+        in_slices(
+            _sinrs, channels, precoders, sizes, shares, *errors, sinrs, self.batch.power, spare_antennas
+        )
         return sinrs
 
-    def power_shares(self, streams: int, sizes: np.ndarray, powers: np.ndarray | None) -> np.ndarray:
+    def power_shares(self, sizes: np.ndarray, powers: np.ndarray | None, streams: int) -> np.ndarray:
         """Each column's share (count, L) of P, or an array (count, 0) where one factor scales all of W."""
         if powers is None and self.power == "per_user":
             return np.repeat(1 / np.maximum(sizes[:, :1], 1), streams, axis=1)
         return np.empty((len(sizes), 0)) if powers is None else powers
 
 
-def _in_slices(function: Callable[..., None], channels: np.ndarray, *others: Any) -> None:
+def in_slices(function: Callable[..., None], channels: np.ndarray, *others: Any) -> None:
     """Call a kernel on slices of a stack, and of the other arguments that are arrays."""
 
     def work(start: int, stop: int) -> None:
@@ -119,7 +125,7 @@ class RegularisedZeroForcing(Precoder):
         self, channels: np.ndarray, sizes: np.ndarray, errors: EstimateError | None = None
     ) -> np.ndarray:
         precoders = _zero_precoders(channels)
-        _in_slices(_regularised, channels, sizes, self.regularisers(sizes, errors), precoders)
+        in_slices(_regularised, channels, sizes, self.regularisers(sizes, errors), precoders)
         return precoders
 
     def regularisers(self, sizes: np.ndarray, errors: EstimateError | None) -> np.ndarray:
@@ -133,6 +139,8 @@ class RobustZeroForcing(RegularisedZeroForcing):
     The error of an estimate leaks interference that no precoder can cancel, so it counts as more noise.
     """
 
+    is_robust_rzf = True
+
     def regularisers(self, sizes: np.ndarray, errors: EstimateError | None) -> np.ndarray:
         leak = 0.0 if errors is None else errors.power.sum(axis=(1, 2)) / np.maximum(sizes[:, 1], 1)
         return super().regularisers(sizes, errors) + leak
@@ -145,7 +153,7 @@ class ZeroForcing(Precoder):
         self, channels: np.ndarray, sizes: np.ndarray, errors: EstimateError | None = None
     ) -> np.ndarray:
         precoders, doubtful = _zero_precoders(channels), np.zeros(len(channels), np.bool_)
-        _in_slices(_inverted, channels, sizes, precoders, doubtful)
+        in_slices(_inverted, channels, sizes, precoders, doubtful)
         if doubtful.any():
             pseudo_inverse = partial(np.linalg.pinv, rcond=ZF_CUTOFF)
             precoders[doubtful] = _by_size(pseudo_inverse, channels[doubtful], sizes[doubtful])
@@ -253,6 +261,16 @@ def _inverted(channels: np.ndarray, sizes: np.ndarray, precoders: np.ndarray, do
                 precoders[index, k, i] = get(rows, i, k).conjugate()
 
 
+@lean_kernel
+def left_by_receiver(interference: Any, layers: int, spare_antennas: int) -> Any:
+    """What MMSE-IRC can be expected to leave of the ``interference`` of so many other ``layers``, at unit noise.
+
+    This is one step towards the fixed point of a large MMSE receiver whose interferers have equal powers and come from
+    random directions. Each is divided by 1 plus its own SINR at the spare antennas.
+    """
+    return interference / (1.0 + spare_antennas / max(layers, 1) * interference / (1.0 + interference))
+
+
 @kernel
 def _sinrs(
     channels: np.ndarray,
@@ -263,6 +281,7 @@ def _sinrs(
     error: np.ndarray,
     sinrs: np.ndarray,
     power: float,
+    spare_antennas: int,
 ) -> None:
     """``shares`` has no columns where one factor scales all of W, and ``error`` none on exact channels."""
     _, most_users, most_beams = channels.shape
@@ -309,4 +328,5 @@ def _sinrs(
                 own = gain[n] * squared(precoders[index, k, n])
                 signal += error[index, n, k] * own
                 leak += error[index, n, k] * max(beam_power[k] - own, 0.0)
-            sinrs[index, n] = signal / (1.0 + correlation[index, n] * get(sums, 0, n).real + leak)
+            leak += correlation[index, n] * get(sums, 0, n).real
+            sinrs[index, n] = signal / (1.0 + left_by_receiver(leak, users - 1, spare_antennas))

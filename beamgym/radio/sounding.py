@@ -17,6 +17,7 @@ from beamgym.radio.ageing import Ageing, EstimateError
 from beamgym.radio.fading import Fading
 from beamgym.radio.frame import Frame
 from beamgym.radio.grant import Grant
+from beamgym.radio.layers import RowStatistics, layer_filters, through
 from beamgym.radio.paths import Paths, picked
 from beamgym.stage import AMPLITUDE_LIMIT, LOG_LIMIT, Batch, Entry, Stage, Start, as_pairs
 
@@ -34,7 +35,7 @@ class Sounding(Stage):
     csi_error_db: float | None = setting(None, number(-200, 60))
     pilot_cost: float = setting(0.0, number(0, 1))
 
-    def __init__(self, batch: Batch, paths: Paths, fading: Fading, frame: Frame) -> None:
+    def __init__(self, batch: Batch, paths: Paths, rows: RowStatistics, fading: Fading, frame: Frame) -> None:
         super().__init__(batch)
         self._paths, self._fading, self._frame = paths, fading, frame
         self.agreement = np.ones((batch.size, self.config.receivers))
@@ -67,13 +68,27 @@ class Sounding(Stage):
         """The slots (E,) since the estimates in use were measured."""
         return np.zeros(len(envs), np.int64)
 
-    def estimates(self, envs: np.ndarray) -> np.ndarray:
-        """The estimates of g (E, F, N, M) that these downlinks' next slot will use, in a new array."""
+    def antenna_channels(self, envs: np.ndarray) -> np.ndarray:
+        """The true channels g (E, F, U · A, M) of these downlinks' next slot, with a row for each user antenna."""
         return self._paths.channels(envs, self._fading.gains(envs))
 
-    def scheduled(self, grant: Grant, channels: np.ndarray) -> np.ndarray:
-        """The estimates of the scheduled matrices H (E, F, Ns, K), which truly are ``channels``."""
-        return channels
+    def channels(self, envs: np.ndarray) -> np.ndarray:
+        """The same (E, F, N, M) by row. A layer's is seen through the filter that gave its estimate."""
+        channels = self.antenna_channels(envs)
+        return through(self._filters_for(envs, channels), channels) if self.config.combines else channels
+
+    def estimates(self, envs: np.ndarray) -> np.ndarray:
+        """The estimates (E, F, N, M) of those channels, in a new array."""
+        return self.channels(envs)
+
+    def scheduled(self, grant: Grant, channels: np.ndarray | None) -> np.ndarray:
+        """The estimates of the scheduled matrices H (E, F, Ns, K). ``channels`` are the true ones, if known."""
+        if channels is not None:
+            return channels
+        return picked(self.estimates(grant.envs), np.arange(len(grant.envs)), grant.users, grant.beams)
+
+    def _filters_for(self, envs: np.ndarray, channels: np.ndarray) -> np.ndarray:
+        return layer_filters(self.config, channels)
 
     def errors(self, envs: np.ndarray) -> EstimateError:
         """How the base station expects the channels (E, N, M) of the next slot to differ from those estimates."""
@@ -121,10 +136,10 @@ class PeriodicSounding(Sounding):
     exact = False
     MAX_ENTRIES = 2**28
 
-    def __init__(self, batch: Batch, paths: Paths, fading: Fading, frame: Frame) -> None:
-        super().__init__(batch, paths, fading, frame)
+    def __init__(self, batch: Batch, paths: Paths, rows: RowStatistics, fading: Fading, frame: Frame) -> None:
+        super().__init__(batch, paths, rows, fading, frame)
         config = self.config
-        shape = (batch.size, config.subbands, config.receivers, config.num_antennas)
+        shape = (batch.size, config.subbands, config.antenna_rows, config.num_antennas)
         longest_wait = int(frame.uplink_waits.max())
         waiting = min((self.csi_delay + longest_wait) // self.csi_period, self.csi_delay) + 1
         if (entries := (waiting + 1) * int(np.prod(shape))) > self.MAX_ENTRIES:
@@ -133,14 +148,18 @@ class PeriodicSounding(Sounding):
                 f"{batch.size} env(s): {entries:,} entries, past the limit of {self.MAX_ENTRIES:,}. Lower "
                 "csi_delay, subbands or the number of envs, or raise csi_period."
             )
-        self._estimates = np.zeros(shape, np.complex128)
+        self._estimates = self._by_antenna = np.zeros(shape, np.complex128)
+        if config.combines:
+            self._estimates = np.zeros((*shape[:2], config.receivers, shape[3]), np.complex128)
+            layers = (config.users, config.user_layers, config.user_antennas)
+            self._filters = np.zeros((*shape[:2], *layers), np.complex128)
         self._waiting: list[deque[tuple[int, np.ndarray]]] = [deque() for _ in range(batch.size)]
         """Each downlink's measurements that are not in use yet, with their slots."""
         self._next_at = np.zeros(batch.size, np.int64)  # the slot of the next measurement
         self._due_at = np.zeros(batch.size, np.int64)  # the next slot in which one is taken or comes into use
-        self.ageing = Ageing(batch, paths, max(self.csi_period, longest_wait + 1))
+        self.ageing = Ageing(batch, paths, rows, max(self.csi_period, longest_wait + 1))
         self._measured_at = np.zeros(batch.size, np.int64)  # the slot of the estimate in use
-        self._observed = np.zeros((*shape, 2) if _is_observed(config) else 0, np.float32)
+        self._observed = np.zeros((*self._estimates.shape, 2) if _is_observed(config) else 0, np.float32)
 
     def reset(self, env: int, start: Start) -> None:
         super().reset(env, start)
@@ -156,25 +175,19 @@ class PeriodicSounding(Sounding):
     def estimates(self, envs: np.ndarray) -> np.ndarray:
         return self._estimates[envs]
 
-    def scheduled(self, grant: Grant, channels: np.ndarray) -> np.ndarray:
+    def scheduled(self, grant: Grant, channels: np.ndarray | None) -> np.ndarray:
         return picked(self._estimates, grant.envs, grant.users, grant.beams)
+
+    def _filters_for(self, envs: np.ndarray, channels: np.ndarray) -> np.ndarray:
+        return self._filters[envs]
 
     def errors(self, envs: np.ndarray) -> EstimateError:
         rows, beams = (np.tile(np.arange(count), (len(envs), 1)) for count in self._estimates.shape[2:])
-        correlation, power = self._errors(envs, rows[:, None], beams)
+        correlation, power = self.ageing.errors(envs, self.ages(envs), rows[:, None], beams)
         return EstimateError(correlation[:, 0], power[:, 0])
 
     def scheduled_errors(self, grant: Grant) -> EstimateError:
-        return self._errors(grant.envs, grant.users, grant.beams)
-
-    def _errors(self, envs: np.ndarray, rows: np.ndarray, beams: np.ndarray) -> EstimateError:
-        ageing, out = (
-            self.ageing,
-            EstimateError(np.zeros(rows.shape), np.zeros((*rows.shape, beams.shape[1]))),
-        )
-        stale = ageing.stale_shares(envs, self.ages(envs))
-        _gather_errors(stale, ageing.fading_gain, ageing.fading_share, ageing.noise, envs, rows, beams, *out)
-        return out
+        return self.ageing.errors(grant.envs, self.ages(grant.envs), grant.users, grant.beams)
 
     def advance(self, envs: np.ndarray) -> None:
         due = envs[self.steps[envs] == self._due_at[envs]].tolist()
@@ -195,7 +208,7 @@ class PeriodicSounding(Sounding):
 
     def _measure(self, env: int, step: int) -> None:
         """Measure one downlink's channels in the present slot, and set the slot of the next measurement."""
-        channel, number = super().estimates(np.array([env]))[0], step // self.csi_period
+        channel, number = self.antenna_channels(np.array([env]))[0], step // self.csi_period
         if self.config.moving:
             self.ageing.read_statistics(env)
         if self.csi_error_db is not None:
@@ -207,9 +220,13 @@ class PeriodicSounding(Sounding):
         """Make the oldest waiting measurement the estimate."""
         step, channel = self._waiting[env].popleft()
         if step:
-            self.ageing.learn(env, self._estimates[env], channel, step - self._measured_at[env])
-        _replace(self._estimates[env], channel, self.agreement[env])
-        self._measured_at[env] = step
+            self.ageing.learn(env, self._by_antenna[env], channel, step - self._measured_at[env])
+        agreement = np.empty(self.config.antenna_rows)
+        _replace(self._by_antenna[env], channel, agreement)
+        self.agreement[env], self._measured_at[env] = self.ageing.by_row(agreement), step
+        if self.config.combines:
+            self._filters[env] = layer_filters(self.config, channel)
+            self._estimates[env] = through(self._filters[env], channel)
         if self._observed.size:
             pairs = self._estimates[env, ..., None].view(np.float64)
             pairs.clip(-AMPLITUDE_LIMIT, AMPLITUDE_LIMIT, out=self._observed[env])
@@ -222,31 +239,6 @@ class PeriodicSounding(Sounding):
 
         run_in_slices(copy, len(pairs), -(-4 * ENTRIES_PER_THREAD // self._estimates[0].size))
         return pairs
-
-
-@lean_kernel
-def _gather_errors(
-    stale: np.ndarray,
-    fading_gain: np.ndarray,
-    fading_share: np.ndarray,
-    noise: np.ndarray,
-    envs: np.ndarray,
-    rows: np.ndarray,
-    beams: np.ndarray,
-    correlation: np.ndarray,
-    power: np.ndarray,
-) -> None:
-    """Write the two fields of the ``EstimateError`` of ``rows`` (E, F, L) on ``beams`` (E, K). −1 is skipped."""
-    for index, env in enumerate(envs):
-        for band in range(rows.shape[1]):
-            for place, row in enumerate(rows[index, band]):
-                if row >= 0:
-                    correlation[index, band, place] = max(
-                        1.0 - stale[index, row] * fading_share[env, row], 0.0
-                    )
-                    for k, beam in enumerate(beams[index]):
-                        error = stale[index, row] * fading_gain[env, row, beam] + noise[env, row]
-                        power[index, band, place, k] = error * (beam >= 0)
 
 
 @lean_kernel

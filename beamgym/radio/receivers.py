@@ -1,0 +1,203 @@
+"""The receiver stage: what a user does with its antennas, and so the SINR of each of its layers.
+
+If g is a layer's precoded channel at the user's antennas, and Z the covariance there of all other layers, the other
+cells and the noise, then a combiner v gives the SINR ``|vᴴ g|² / (vᴴ Z v)``. The user knows g and Z exactly.
+"""
+
+from abc import ABC, abstractmethod
+from typing import ClassVar
+
+import numpy as np
+
+from beamgym.compute.jit import kernel, lean_kernel
+from beamgym.compute.planar import multiply_adjoint, planar, squared
+from beamgym.compute.simd import get, put
+from beamgym.config import System
+from beamgym.own import OwnCode
+from beamgym.radio.grant import NOBODY, Grant
+from beamgym.radio.paths import Paths
+from beamgym.radio.precoding import in_slices
+from beamgym.stage import Batch, Stage
+
+
+class Receiver(Stage):
+    """Each antenna is a receiver of its own, so the precoder's SINRs stand."""
+
+    keyword = "receiver"
+    cancels: ClassVar[bool] = False
+    """Whether it uses its further antennas to cancel interference."""
+
+    def __init__(self, batch: Batch, paths: Paths) -> None:
+        super().__init__(batch)
+        self._paths = paths
+
+    @classmethod
+    def spare_antennas(cls, config: System) -> int:
+        """How many interfering layers a user can cancel, as far as the base station can tell."""
+        return (config.user_antennas - 1) * cls.cancels
+
+
+class Combiner(Receiver, ABC):
+    """A user combines its antennas linearly, for each of its layers."""
+
+    def sinrs(self, grant: Grant, gains: np.ndarray, precoders: np.ndarray, shares: np.ndarray) -> np.ndarray:
+        """The SINRs (E · F, Ns) of a grant's layers, under the path ``gains``.
+
+        ``precoders`` (E · F, K, Ns) and their ``shares`` of the power are as ``Precoder`` gives them.
+        """
+        config, antennas = self.config, self.config.user_antennas
+        rows = np.empty((*grant.users.shape[:2], config.streams * antennas), np.int64)
+        users, places = np.empty((2, len(precoders), config.streams), np.int64)
+        _list_antennas(grant.users, config.user_layers, rows, users, places)
+        channels = self._paths.scheduled(grant._replace(users=rows), gains).reshape(
+            -1, rows.shape[2], config.beams
+        )
+        signals = np.zeros((*users.shape, antennas), np.complex128)
+        covariances = self._paths.noise_covariance[grant.envs.repeat(config.subbands)[:, None], users]
+        inputs = channels, precoders, grant.sizes.reshape(-1, 2), shares, places
+        in_slices(_add_layers, *inputs, signals, covariances, self.batch.power)
+        return self.combine(signals, covariances)
+
+    @abstractmethod
+    def combine(self, signals: np.ndarray, covariances: np.ndarray) -> np.ndarray:
+        """The SINRs (count, Ns) for g (count, Ns, A) and Z (count, Ns, A, A). They are 0 where g is."""
+
+
+class InterferenceRejection(Combiner):
+    """MMSE-IRC: ``v = Z⁻¹ g``, which gives the best SINR of any combiner, ``gᴴ Z⁻¹ g``."""
+
+    cancels = True
+
+    def combine(self, signals: np.ndarray, covariances: np.ndarray) -> np.ndarray:
+        sinrs = np.zeros(signals.shape[:2])
+        in_slices(_whitened_powers, signals, covariances, sinrs)
+        return sinrs
+
+
+class MaximumRatioCombining(Combiner):
+    """MRC: ``v = g``, which ignores the interference."""
+
+    def combine(self, signals: np.ndarray, covariances: np.ndarray) -> np.ndarray:
+        return _combined_sinrs(signals, signals, covariances)
+
+
+class OwnReceiver(Combiner):
+    """``f(g, Z) -> v``, on the scheduled layers: g and v are (count, A), and Z is (count, A, A)."""
+
+    own = True
+
+    def __init__(self, batch: Batch, paths: Paths) -> None:
+        super().__init__(batch, paths)
+        self._code = OwnCode(self.keyword, self.config.receiver, "f(g, Z) -> v")
+        if self._code.has_state:
+            raise self._code.fault("has reset(), but a receiver can keep no state", "Remove that method")
+
+    def combine(self, signals: np.ndarray, covariances: np.ndarray) -> np.ndarray:
+        combiners, sent = np.zeros_like(signals), signals.any(axis=2)
+        if sent.any():
+            shape = signals[sent].shape
+            combiners[sent] = self._code.call(None, shape, signals[sent], covariances[sent], values="complex")
+        return _combined_sinrs(combiners, signals, covariances)
+
+
+def _combined_sinrs(combiners: np.ndarray, signals: np.ndarray, covariances: np.ndarray) -> np.ndarray:
+    # A combiner's scale does not matter. It is brought near 1, so that its squares stay in range.
+    combiners = combiners / np.maximum(np.abs(combiners).max(axis=2, keepdims=True), 1e-300)
+    noise = np.einsum("cla,clab,clb->cl", combiners.conj(), covariances, combiners).real
+    return np.abs(np.vecdot(combiners, signals)) ** 2 / np.where(noise > 0, noise, np.inf)
+
+
+@lean_kernel
+def _list_antennas(
+    scheduled: np.ndarray, layers: int, rows: np.ndarray, users: np.ndarray, places: np.ndarray
+) -> None:
+    """Write to ``rows`` (E, F, Ns · A) the antennas of the users of the ``scheduled`` layers (E, F, Ns), each once.
+
+    ``users`` (E · F, Ns) gets each layer's user, and ``places`` where in ``rows`` that user's antennas begin.
+    """
+    bands, antennas = scheduled.shape[1], rows.shape[2] // scheduled.shape[2]
+    rows.fill(NOBODY)
+    for index in range(len(users)):
+        env, band, place = index // bands, index % bands, -antennas
+        for j, layer in enumerate(scheduled[env, band]):
+            user = max(layer, 0) // layers
+            if layer != NOBODY and (j == 0 or user != users[index, j - 1]):
+                place += antennas
+                for antenna in range(antennas):
+                    rows[env, band, place + antenna] = user * antennas + antenna
+            users[index, j], places[index, j] = user, place
+
+
+@kernel
+def _add_layers(
+    channels: np.ndarray,
+    precoders: np.ndarray,
+    sizes: np.ndarray,
+    shares: np.ndarray,
+    places: np.ndarray,
+    signals: np.ndarray,
+    covariances: np.ndarray,
+    power: float,
+) -> None:
+    """Write each layer's g to ``signals``, and add the other layers to ``covariances``, which hold the noise."""
+    (_, most_rows, most_beams), (_, most_layers, antennas) = channels.shape, signals.shape
+    adjoint, precoder = planar(most_beams, most_rows), planar(most_beams, most_layers)
+    received, scales = planar(most_layers, most_rows), np.empty(most_layers)
+    for index in range(len(channels)):
+        layers, beams = sizes[index, 0], sizes[index, 1]
+        if not layers:
+            continue
+        rows = places[index, layers - 1] + antennas
+        _column_scales(precoders[index], shares[index], layers, beams, power, scales)
+        for k in range(beams):
+            for j in range(layers):
+                put(precoder, k, j, precoders[index, k, j] * scales[j])
+            for row in range(rows):
+                put(adjoint, k, row, channels[index, row, k].conjugate())
+        multiply_adjoint(received, precoder, adjoint, layers, beams, rows)  # (H W)ᴴ: a row for each layer
+        for i in range(layers):
+            first = places[index, i]
+            for a in range(antennas):
+                signals[index, i, a] = get(received, i, first + a).conjugate()
+                for b in range(a + 1):
+                    entry = covariances[index, i, a, b]
+                    for j in range(layers):
+                        if j != i:
+                            entry += get(received, j, first + a).conjugate() * get(received, j, first + b)
+                    covariances[index, i, b, a], covariances[index, i, a, b] = entry.conjugate(), entry
+
+
+@lean_kernel
+def _column_scales(
+    precoder: np.ndarray, shares: np.ndarray, layers: int, beams: int, power: float, out: np.ndarray
+) -> None:
+    """The factors that give each column of W its share of the power, or with no ``shares`` all of W the power."""
+    overall = 0.0
+    for j in range(layers):
+        out[j] = 0.0
+        for k in range(beams):
+            out[j] += squared(precoder[k, j])
+        overall += out[j]
+    for j in range(layers):
+        used, share = (out[j], shares[j]) if len(shares) else (overall, 1.0)
+        out[j] = (power * share / used) ** 0.5 if used > 1e-280 else 0.0
+
+
+@kernel
+def _whitened_powers(signals: np.ndarray, covariances: np.ndarray, sinrs: np.ndarray) -> None:
+    """``gᴴ Z⁻¹ g``, by Gaussian elimination. It overwrites both inputs."""
+    antennas = signals.shape[2]
+    for index in range(len(signals)):
+        for layer in range(signals.shape[1]):
+            signal, covariance, largest = signals[index, layer], covariances[index, layer], 0.0
+            for p in range(antennas):
+                largest = max(largest, covariance[p, p].real)
+            for p in range(antennas):
+                # Under interference that is 150 dB above the noise, rounding could make a pivot 0 or negative.
+                reciprocal = 1.0 / max(covariance[p, p].real, 1e-15 * largest)
+                sinrs[index, layer] += squared(signal[p]) * reciprocal
+                for a in range(p + 1, antennas):
+                    factor = covariance[a, p] * reciprocal
+                    signal[a] -= factor * signal[p]
+                    for b in range(p + 1, a + 1):
+                        covariance[a, b] -= factor * covariance[b, p].conjugate()
