@@ -240,7 +240,7 @@ class RobustGreedy(StandardSolver):
             preset of an NR id, it takes the one that is tuned for the traffic.
         margin_db: the dB taken off each SINR to rank users. None is 1.5 under the NR link, and else 0.
         use_offset: whether the offset of the link's outer loop is taken off the SINRs too.
-        caution: under the NR link, an SINR is multiplied by ρ to the power of half of this, since one that is predicted
+        caution: under the NR link, an SINR is multiplied by ρ to the power ``caution / 2``, since one that is predicted
             from a stale estimate is also uncertain.
         tolerance_db: accepted for programs written for version 0.1.0. It has no effect.
         resend_first: whether a failed block gets just the sub-bands that it needs, and under a deadline priority.

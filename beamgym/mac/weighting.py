@@ -61,6 +61,7 @@ class AgedWeighting(Weighting, ABC):
     """A weighting that needs the queues to keep their packets."""
 
     needs_ages = True
+    uses: ClassVar[tuple[str, ...]] = ("pf_beta",)
 
     @classmethod
     def check(cls, config: System) -> None:
@@ -95,21 +96,24 @@ class ExponentialRule(LargestWeightedDelay):
 
 
 class ShortestFirst(AgedWeighting):
-    """For files: ``w = 1 / ((S + B) B^¼)``, with a user's backlog B and all S that it has been sent.
+    """For files: ``w = 1 / ((S + B) B^¼ √r)``.
 
-    ``1 / (S + B)`` is what a bit adds to the logarithm of the user's throughput, and the other factor finishes short
-    backlogs first. ``1 / B`` alone would leave the weakest users waiting for ever.
+    B is a user's backlog, S all that it has been sent, and r its ``link_rate``.
+    ``1 / (S + B)`` is about what a bit adds to the logarithm of the user's throughput, and ``B^¼`` finishes short
+    backlogs first. Without ``√r``, the weakest users would wait for all others.
     """
 
     def weigh(self, envs: np.ndarray, accounts: Accounts) -> np.ndarray:
         backlog, sent = accounts.backlog, accounts.delivered + accounts.in_flight
-        return (backlog > 0) / np.maximum((sent + backlog) * backlog**0.25, 1e-100)
+        size = (sent + backlog) * backlog**0.25 * np.sqrt(accounts.link_rate + LEAST_LINK_RATE)
+        return (backlog > 0) / np.maximum(size, 1e-100)
 
 
 class DeadlineAware(AgedWeighting):
-    """For frames: ``w = 1 / ((t + 1) r)``, with the slots t that the oldest one has left, and the user's ``link_rate`` r.
+    """For frames: ``w = 1 / ((t + 1) r)``, so that the earliest deadline goes first.
 
-    So the earliest deadline goes first. A frame that cannot meet it even on the whole band goes last.
+    t is the number of slots that a user's oldest frame has left, and r is that user's ``link_rate``. A frame that
+    cannot meet its deadline even on the whole band goes last.
     """
 
     uses = ("pf_beta", "slot_ms", "delay_budget_ms")
