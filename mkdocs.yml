@@ -16,12 +16,15 @@ nav:
   - Home: index.md
   - Tutorial: tutorial.md
   - Glossary: glossary.md
+  - Upgrading: upgrading.md
   - Environments:
       - environment.md
       - model.md
       - radio.md
+      - phones.md
       - stages.md
       - scenarios.md
+      - tr38901.md
       - channels.md
       - wrappers.md
   - Policies:

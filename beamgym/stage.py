@@ -34,8 +34,11 @@ class Start(NamedTuple):
     """Of this stage's own random stream, for ``compute.draws`` or ``numpy.random.default_rng``."""
     mean_gain: np.ndarray
     """Each user's ``tr R_n``, (U,)."""
-    arrivals: np.ndarray | None
-    """The azimuth (N, rank) in radians from which each path reaches its user, if the source says."""
+    arrivals: Any
+    """The azimuth (N, rank) in radians from which each path reaches its user, or a ``radio.doppler.Motion``.
+
+    It is None if the source gives neither.
+    """
 
 
 class Entry(NamedTuple):

@@ -19,6 +19,7 @@ COMMANDS = {
     "reproduce": "rerun the paper's figures and our three studies",
     "dataset": "record a policy's demonstrations as a Minari data set",
     "inspect": "show what is understood of a channel file",
+    "calibrate": "set our TR 38.901 distributions beside 3GPP's",
     "render": "write a GIF of a policy at work",
 }
 

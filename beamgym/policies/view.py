@@ -133,7 +133,7 @@ class View:
 
     @property
     def beam_power(self) -> np.ndarray:
-        """``log2(1 + (P / Ns) diag R_n)`` (N, M) in bit/s/Hz, as in the observation."""
+        """``log2(1 + (P / Ns) diag R_n)`` (N, M) in bit/s/Hz, with P at unit noise, as in the observation."""
         return beam_power(self.beam_gain, self.power / self.config.streams)
 
     @property
