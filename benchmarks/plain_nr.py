@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from beamgym.radio.mcs import mcs_table
-from tests.oracles.nr_cell import PlainRadio
+from tests.oracles.nr_radio import PlainRadio
 from tests.oracles.radio_draws import EnvDraws
 
 
@@ -68,7 +68,7 @@ class PlainNR:
         channel = (self.radio.factors[:, beams] @ turned)[users, :, bands]
         estimate = self.estimate[bands[..., None], users[..., None], beams]
         sinrs, granted = np.zeros((2, *scores.shape)), np.zeros(scores.shape, bool)
-        correlation, error = self.radio.ageing.errors(self.slot)
+        correlation, error = self.radio.errors(self.slot)
         matrices = np.array([channel, estimate]).conj() * used[..., None]
         sinrs[:, bands, users] = self._sinrs(
             matrices, used, correlation[users], error[users[..., None], beams]
@@ -126,8 +126,10 @@ class PlainNR:
             (np.where(self.decoded, -1 / 9, 1.0) * first).sum(axis=1),
             (self.mcs * first).sum(axis=1),
         )
-        low = np.where(mcs == 27, np.minimum(self.anchor_db, 0), -20)
-        high = np.where(first.any(axis=1) & (mcs == 0), np.maximum(self.anchor_db, 0), 20)
+        low = np.where(mcs == 27, np.minimum(self.anchor_db, self.offset_db).clip(max=0), -20)
+        high = np.where(
+            first.any(axis=1) & (mcs == 0), np.maximum(self.anchor_db, self.offset_db).clip(0), 20
+        )
         self.offset_db = np.clip(self.offset_db + change, low, high)
         self.anchor_db = np.where((mcs > 0) & (mcs < 27), self.offset_db, self.anchor_db)
         self.tries[heard & (self.decoded | (self.tries == 4))] = 0

@@ -14,8 +14,9 @@ class Scorer:
     """Scores matrices H (..., L, K), whose rows are the ``g_nᴴ`` of L users on K beams. It changes nothing.
 
     The matrix of a schedule is ``channel[np.ix_(users, beams)].conj()``. ``view.scorer`` is the one for an
-    env's own ``pipeline``. Where users combine their antennas, a row is a layer seen through a fixed filter, so its
-    SINR is one that MMSE-IRC reaches or exceeds.
+    env's own ``pipeline``. Where users combine their antennas, a row is a layer seen through a fixed filter, and the
+    noise is taken as white. If it is, MMSE-IRC reaches or exceeds that SINR. Other cells can put more of their
+    interference into that filter than its mean, or less.
     """
 
     def __init__(self, pipeline: Pipeline) -> None:
@@ -45,7 +46,11 @@ class Scorer:
         return None
 
     def sinrs(
-        self, matrices: ArrayLike, powers: ArrayLike | None = None, estimates: ArrayLike | None = None
+        self,
+        matrices: ArrayLike,
+        powers: ArrayLike | None = None,
+        estimates: ArrayLike | None = None,
+        errors: EstimateError | None = None,
     ) -> np.ndarray:
         """The linear SINRs (..., L) of schedules.
 
@@ -53,6 +58,7 @@ class Scorer:
             matrices: their true H (..., L, K).
             powers: the users' shares of P (..., L), at any scale. With None, the keyword ``power`` shares it out.
             estimates: the H (..., L, K) on which the precoder is built. With None, it is built on the true ones.
+            errors: those of the estimates, as for ``predicted_sinrs``. Without them, ``robust-rzf`` is plain RZF.
         """
         channels = _stack("matrices", matrices, None)
         shape = channels.shape
@@ -61,9 +67,8 @@ class Scorer:
         flat = channels.reshape(-1, *shape[-2:])
         known = flat if estimates is None else _stack("estimates", estimates, shape).reshape(flat.shape)
         sizes, shares = _sizes_and_shares(shape, powers)
-        return self._precoder.sinrs(flat, self._precoder.precode(known, sizes), sizes, shares).reshape(
-            shape[:-1]
-        )
+        precoders = self._precoder.precode(known, sizes, None if errors is None else _errors(errors, shape))
+        return self._precoder.sinrs(flat, precoders, sizes, shares).reshape(shape[:-1])
 
     def predicted_sinrs(
         self, estimates: ArrayLike, errors: EstimateError, powers: ArrayLike | None = None
@@ -80,28 +85,29 @@ class Scorer:
         if not known.size:
             return np.zeros(shape[:-1])
         flat, (sizes, shares) = known.reshape(-1, *shape[-2:]), _sizes_and_shares(shape, powers)
-        errors = EstimateError(
-            _amounts("correlations", errors[0], shape[:-1]).reshape(flat.shape[:2]),
-            _amounts("error powers", errors[1], shape).reshape(flat.shape),
-        )
+        errors = _errors(errors, shape)
         precoders = self._precoder.precode(flat, sizes, errors)
         return self._precoder.sinrs(flat, precoders, sizes, shares, errors, self._spare_antennas).reshape(
             shape[:-1]
         )
 
     def rates(
-        self, matrices: ArrayLike, powers: ArrayLike | None = None, estimates: ArrayLike | None = None
+        self,
+        matrices: ArrayLike,
+        powers: ArrayLike | None = None,
+        estimates: ArrayLike | None = None,
+        errors: EstimateError | None = None,
     ) -> np.ndarray:
         """The rates (..., L) in bit/s/Hz of schedules, less pilots and overhead. A link with state has none to give.
 
-        ``matrices`` (..., L, K), the shares of P in ``powers`` (..., L) and ``estimates`` (..., L, K) are as for
-        ``sinrs``.
+        ``matrices`` (..., L, K), the shares of P in ``powers`` (..., L), ``estimates`` (..., L, K) and their ``errors``
+        are as for ``sinrs``. Under TDD a rate is the mean over the frame's slots.
         """
         if not self._link.memoryless(self._link.config):
             raise InputError(
                 f"link={self._link.config.link!r} has state, so a schedule has no rate of its own. Score its SINRs."
             )
-        sinrs = self.sinrs(matrices, powers, estimates)
+        sinrs = self.sinrs(matrices, powers, estimates, errors)
         rates = self._link.rate(sinrs.ravel()).reshape(sinrs.shape) if sinrs.size else sinrs
         return rates * self._frame_share * self._sounding.data_share(np.shape(matrices)[-1])
 
@@ -120,6 +126,14 @@ def _amounts(name: str, values: ArrayLike, shape: tuple[int, ...]) -> np.ndarray
     if given.shape not in (shape, shape[-1:]) or not (np.isfinite(given) & (given >= 0)).all():
         raise InputError(f"Give finite {name}, none negative, of shape {shape}. These have {given.shape}.")
     return np.broadcast_to(given, shape).copy()
+
+
+def _errors(errors: EstimateError, shape: tuple[int, ...]) -> EstimateError:
+    """The errors of matrices of this shape (..., L, K), as a precoder takes them."""
+    return EstimateError(
+        _amounts("correlations", errors[0], shape[:-1]).reshape(-1, shape[-2]),
+        _amounts("error powers", errors[1], shape).reshape(-1, *shape[-2:]),
+    )
 
 
 def _sizes_and_shares(

@@ -40,14 +40,14 @@ def adapt_offset(table: McsTable, user: Any, mcs: int, decoded: bool) -> None:
 
     At the highest MCS a lower offset would change nothing, and at the lowest a higher one would not. So that the
     offset does not wind up there, such a block can push it no further than to 0, or to ``anchor_db``, which is where
-    the latest block of any other MCS left it.
+    the latest block of any other MCS left it. An offset that is already past those stays.
     """
     offset = user.offset_db + (-ACK_STEP_DB if decoded else NACK_STEP_DB)
     offset = min(max(offset, -MAX_OFFSET_DB), MAX_OFFSET_DB)
     if mcs == 0:
-        offset = min(offset, max(user.anchor_db, 0.0))
+        offset = min(offset, max(user.anchor_db, 0.0, user.offset_db))
     elif mcs == len(table.beta) - 1:
-        offset = max(offset, min(user.anchor_db, 0.0))
+        offset = max(offset, min(user.anchor_db, 0.0, user.offset_db))
     else:
         user.anchor_db = offset
     user.offset_db = offset

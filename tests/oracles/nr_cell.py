@@ -1,94 +1,19 @@
 """A whole slot of the NR cell in plain NumPy and Python: fade, sound, precode, send, queue, weigh, reward."""
 
 import math
-from statistics import NormalDist
+from collections import Counter
 
 import numpy as np
 
-from tests.oracles.nr_link import Link, Queue, bits_of, next_uplink
-from tests.oracles.plain_ageing import PlainAgeing
-
-
-def dft(shape):
-    """Bᴴ, for antennas numbered row by row."""
-    rows, columns = (np.exp(2j * np.pi * np.outer(range(n), range(n)) / n) / math.sqrt(n) for n in shape)
-    return np.kron(rows, columns)
+from beamgym.mac.weighting import HOPED_GAIN, HOPELESS_WEIGHT, LEAST_LINK_RATE
+from tests.oracles.nr_link import Link, Queue, bits_of
+from tests.oracles.nr_radio import PlainRadio
+from tests.oracles.receiver import layer_sinr, left_by_irc
 
 
 def best(scores, most, flexible):
     ranked = sorted(range(len(scores)), key=lambda index: -scores[index])[:most]
     return sorted(index for index in ranked if scores[index] > 0 or not flexible)
-
-
-class PlainRadio:
-    """The true channels and their estimates (F, N, M), in any slot."""
-
-    def __init__(self, config, drop, draws):
-        self.config, self.draws = config, draws
-        self.owner = np.arange(config.receivers) // config.user_antennas
-        self.factors = (dft(config.array_shape) @ drop.factors)[self.owner]
-        self.mean_gain = (abs(self.factors) ** 2).sum(axis=(1, 2))
-        nothing = np.zeros(drop.factors.shape[::2])
-        self.steady = (drop.los if config.los == "steady" else nothing)[self.owner] > 0
-        edges = np.linspace(-0.5, 0.5, config.subbands + 1) * config.bandwidth_mhz * 1e6
-        delays = (drop.delays if config.subbands > 1 else nothing)[self.owner]
-        self.turns = np.exp(-2j * np.pi * np.multiply.outer((edges[1:] + edges[:-1]) / 2, delays))
-        self.measurements = {}
-        self.ageing = PlainAgeing(config, self.factors, self.steady)
-        if config.fading == "doppler":
-            self.phases, shifts, headings, speeds = draws.sinusoids()
-            quantiles = (np.arange(16)[:, None, None] + shifts) / 16
-            if drop.arrivals is None:
-                rays, direct = np.pi * quantiles, np.pi * shifts
-            else:
-                direct = drop.arrivals - headings[:, None]
-                rays = direct + np.vectorize(NormalDist(0, math.radians(15)).inv_cdf)(quantiles)
-            largest = speeds[:, None] * config.carrier_ghz * 1e9 / 299_792_458
-            self.ray_hz = (largest * np.cos(rays))[:, self.owner]
-            self.direct_hz = (largest * np.cos(direct))[self.owner]
-
-    def gains(self, slot):
-        if self.config.fading == "block":
-            gains = self.draws.normals("fading", slot // self.config.coherence_steps, self.steady.shape)
-            return np.where(self.steady, gains / abs(gains), gains)
-        seconds = slot * self.config.slot_ms / 1000
-        scattered = np.exp(1j * (2 * np.pi * self.ray_hz * seconds + self.phases)).sum(axis=0) / 4
-        return np.where(
-            self.steady, np.exp(1j * (2 * np.pi * self.direct_hz * seconds + self.phases[0])), scattered
-        )
-
-    def channel(self, slot):
-        return (self.factors @ (self.gains(slot) * self.turns)[..., None])[..., 0]
-
-    def measured_at(self, slot):
-        """The latest sounding that is usable. That of slot 0 is from the start."""
-        config = self.config
-        taken = (
-            next_uplink(config.frame, due) for due in range(config.csi_period, slot + 1, config.csi_period)
-        )
-        return max((when for when in taken if when + config.csi_delay <= slot), default=0)
-
-    def estimate(self, slot):
-        config, when = self.config, self.measured_at(slot)
-        if when not in self.measurements:
-            channel = self.channel(when)
-            if config.csi_error_db is not None:
-                variance = 10 ** (config.csi_error_db / 10) * self.mean_gain / config.num_antennas
-                noise = self.draws.normals("sounding", when // config.csi_period, channel.shape)
-                channel += np.sqrt(variance)[:, None] * noise
-            self.measurements[when] = channel
-            self.ageing.take(when, channel)
-        return self.measurements[when]
-
-    def errors(self, slot):
-        """ρ² (N,) and the error's power (N, M) that the base station expects."""
-        self.estimate(slot)
-        return self.ageing.errors(slot)
-
-    def agreement(self):
-        estimates = [*self.measurements.values()][-2:]
-        old, new = (e / np.linalg.norm(e, axis=(0, 2), keepdims=True) for e in (estimates[0], estimates[-1]))
-        return (old.conj() * new).real.sum(axis=(0, 2))
 
 
 class PlainCell:
@@ -98,22 +23,22 @@ class PlainCell:
         self.config, self.power, self.draws, self.slot = config, power, draws, 0
         self.radio = PlainRadio(config, drop, draws)
         self.symbols = config.bandwidth_mhz * 1e6 * config.slot_ms / 1000
-        limited = config.traffic in ("ftp3", "xr") or config.weighting in ("m-lwdf", "exp-pf")
+        limited = config.traffic in ("ftp3", "xr") or config.weighting not in ("queues", "pf")
         limit = config.queue_limit if limited else math.inf
-        deadline = round(config.delay_budget_ms * 1e6) // round(config.slot_ms * 1e6)
+        self.deadline = round(config.delay_budget_ms * 1e6) // round(config.slot_ms * 1e6)
         full, users = config.traffic == "full", range(config.users)
-        self.queues = [Queue(full, limit, deadline if config.traffic == "xr" else None) for _ in users]
+        self.queues = [Queue(full, limit, self.deadline if config.traffic == "xr" else None) for _ in users]
         self.links = [Link(config.ack_delay, config.frame) for _ in users]
-        alone = np.log2(1 + power / config.streams * self.radio.mean_gain[:: config.user_antennas])
+        alone = np.log2(1 + power / config.streams * self.radio.mean_gain[:: config.rows_per_user])
         self.smoothed = 0.25 * config.streams / config.users * alone
         self.floor, self.smoothed_acked = 1e-6 * self.smoothed, self.smoothed.copy()
         self.delivered, self.acked, self.lost = np.zeros((3, config.users))
         self.last_rate, self.heard_in = np.full(config.receivers, np.nan), np.zeros(config.receivers)
         self.layers, self.granted = [], np.full(config.users, config.streams / config.users)
-        self.carried = self.smoothed.copy()
+        self.carried, self.ranks = self.smoothed.copy(), []
 
     def step(self, action):
-        config, width = self.config, self.config.user_antennas
+        config, width = self.config, self.config.rows_per_user
         flexible = config.action != "scores"
         beams = best(action[-config.num_antennas :], config.beams, flexible)
         scores = action[: -config.num_antennas].reshape(config.subbands, -1)
@@ -121,6 +46,7 @@ class PlainCell:
         downlink = {"D": 1, "S": 10 / 14, "U": 0}[config.frame[self.slot % len(config.frame)]]
         if downlink:
             self.layers += map(len, users)
+            self.ranks += (rank for row in users for rank in Counter(n // width for n in row).values())
         else:
             users, beams = [[] for _ in users], []
         sinrs = self._sinrs(users, beams, scores)
@@ -176,7 +102,21 @@ class PlainCell:
         config, busy = self.config, self.backlog() > 0
         unheard = np.array([link.unheard(self.slot) for link in self.links]) / self.symbols
         smoothed = self.smoothed_acked + (1 - config.pf_beta) * unheard
-        urgency = -math.log(0.01) / config.delay_budget_ms * self.heads()[0] * config.slot_ms
+        (ages, left), link_rate = self.heads(), self.carried / self.granted
+        if config.weighting == "shortest-first":
+            backlog = np.where(busy, self.backlog() / self.symbols, 1.0)
+            sent = self.acked + [sum(block.payload for block in link.blocks) for link in self.links]
+            return (
+                busy / (sent / self.symbols + backlog) / backlog**0.25 / (link_rate + LEAST_LINK_RATE) ** 0.5
+            )
+        if config.weighting == "deadline":
+            slots, downlink = (
+                np.maximum(self.deadline - ages + 1, 0),
+                np.mean([s != "U" for s in config.frame]),
+            )
+            priority = np.where(left <= HOPED_GAIN * link_rate * slots * downlink, 1.0, HOPELESS_WEIGHT)
+            return busy * priority / (slots + 1) / (link_rate + LEAST_LINK_RATE)
+        urgency = -math.log(0.01) / config.delay_budget_ms * ages * config.slot_ms
         mean = urgency[busy].mean() if busy.any() else 0.0
         return {
             "queues": self.backlog() / self.symbols,
@@ -219,7 +159,7 @@ class PlainCell:
             if not (chosen and beams):
                 found += [(n, 0.0, 0.0) for n in chosen]
                 continue
-            true, known = (g[band][np.ix_(chosen, beams)].conj() for g in (channel, estimate))
+            true, known = channel[band][:, beams].conj(), estimate[band][np.ix_(chosen, beams)].conj()
             count, precoder = len(chosen), known.conj().T
             errors = error[np.ix_(chosen, beams)]
             if config.precoder != "mrt":
@@ -230,9 +170,21 @@ class PlainCell:
                 precoder = precoder / np.linalg.norm(precoder, axis=0) * np.sqrt(shares)
             precoder = precoder * math.sqrt(self.power) / np.linalg.norm(precoder)
             expected = correlation[chosen, None] * abs(known @ precoder) ** 2 + errors @ abs(precoder) ** 2
-            heard = [abs(true @ precoder) ** 2, expected]
-            found += zip(chosen, *(np.diag(h) / (1 + h.sum(axis=1) - np.diag(h)) for h in heard), strict=True)
+            spare_antennas = config.user_antennas - 1 if config.receiver == "irc" else 0
+            leak = left_by_irc(expected.sum(axis=1) - np.diag(expected), count - 1, spare_antennas)
+            sinrs = [self._received(n, place, true @ precoder) for place, n in enumerate(chosen)]
+            predicted = sinrs if config.stages.sounding.exact else np.diag(expected) / (1 + leak)
+            found += zip(chosen, sinrs, predicted, strict=True)
         return found
+
+    def _received(self, row, place, received):
+        """The SINR of a ``row`` that has this ``place`` among the columns of H W (U · A, L)."""
+        config, user = self.config, self.radio.owner[row]
+        if not config.combines:
+            powers = abs(received[row]) ** 2
+            return powers[place] / (1 + np.delete(powers, place).sum())
+        own = received.reshape(config.users, config.user_antennas, -1)[user]
+        return layer_sinr(config.receiver, own, place, self.radio.noise[user])
 
     def _send_shannon(self, user, layers, symbols, rates):
         for receiver, sinr, _ in layers:

@@ -181,8 +181,8 @@ class Link:
         self.ack = min((1 if block.decoded else -1 for block in heard), default=0)
         for block in heard:
             if len(block.tries) == 1:
-                low = min(self.anchor_db, 0) if block.scheme is SCHEMES[-1] else -20
-                high = max(self.anchor_db, 0) if block.scheme is SCHEMES[0] else 20
+                low = min(self.anchor_db, 0, self.offset_db) if block.scheme is SCHEMES[-1] else -20
+                high = max(self.anchor_db, 0, self.offset_db) if block.scheme is SCHEMES[0] else 20
                 self.offset_db = min(
                     max(self.offset_db + (-1 / 9 if block.decoded else 1), low, -20), high, 20
                 )

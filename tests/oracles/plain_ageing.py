@@ -30,10 +30,10 @@ class PlainAgeing:
                 self.scale[n] = min(max(independent / faded, 1), 2)
         self.latest, self.measured_at = estimate, slot
 
-    def errors(self, slot):
+    def stale(self, slot):
+        """Each antenna's error, as a share of the power of its paths that fade."""
         odds = (1 - self.correlation) * ((slot - self.measured_at) / self.lag / self.correlation) ** 2
-        stale = self.scale * odds / (1 + odds)
-        return np.maximum(1 - stale * self.share, 0), stale[:, None] * self.fading_gain + self.noise[:, None]
+        return self.scale * odds / (1 + odds)
 
     def _powers(self, n, old, new):
         """Off the old direction: the power that came, that of an independent channel, and that of its fading paths."""

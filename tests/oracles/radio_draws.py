@@ -13,10 +13,10 @@ class EnvDraws:
         self.config, self.rank = simulator.config, simulator.model.rank
         self.keys = {stage.keyword: stage.keys[env] for stage in simulator.pipeline.stages}
 
-    def sinusoids(self):
-        """Phases (16, N, rank), a uniform shift (U, rank) of the rays' quantiles, headings and speeds (U,)."""
+    def sinusoids(self, rows):
+        """Phases (16, rows, rank), a uniform shift (U, rank) of the rays' quantiles, headings and speeds (U,)."""
         config, rng = self.config, np.random.default_rng(self.keys["fading"])
-        phases = rng.integers(2**32, size=(16, config.receivers, self.rank), dtype=np.uint32)
+        phases = rng.integers(2**32, size=(16, rows, self.rank), dtype=np.uint32)
         shifts, headings = rng.random((config.users, self.rank)), 2 * np.pi * rng.random(config.users)
         return phases * (2 * np.pi / 2**32), shifts, headings, config.draw_speeds(rng) * np.ones(config.users)
 

@@ -7,10 +7,12 @@ import gymnasium as gym
 import numpy as np
 import pytest
 
+from beamgym import path_table
 from beamgym.policies.view import View
 from benchmarks.plain_nr import PlainNR
 from tests.oracles.nr_cell import PlainCell
 from tests.oracles.radio_draws import EnvDraws
+from tests.oracles.receiver import diagonal_whitening
 
 
 def close(found, expected, name, tolerance=2e-4):
@@ -30,7 +32,7 @@ def check_state(env, twin, observation):
         "head_left": np.log2(1 + twin.heads()[1]),
         "average_rate": twin.acked / twin.symbols / max(twin.slot, 1),
     }
-    expected = {name: np.repeat(values, config.user_antennas) for name, values in expected.items()}
+    expected = {name: np.repeat(values, config.rows_per_user) for name, values in expected.items()}
     estimate, known = radio.estimate(twin.slot), ~np.isnan(twin.last_rate)
     expected |= {
         "csi_age": math.log2(1 + twin.slot - radio.measured_at(twin.slot)),
@@ -44,6 +46,8 @@ def check_state(env, twin, observation):
     close(view.weights, twin.weights()[radio.owner], "weights")
     scale = np.sqrt(radio.mean_gain)[:, None]
     close(observation["estimate"].view(np.complex64)[..., 0] / scale, estimate / scale, "estimate")
+    close(view.channel / scale, radio.channel_by_row(twin.slot) / scale, "channel")
+    close(view.beam_gain.sum(axis=1) / radio.mean_gain, 1.0, "mean gain")
     correlation, error = radio.errors(twin.slot)
     close(view.estimate_error.correlation, correlation, "correlation", 2e-3)
     close(view.estimate_error.power / scale**2, error / scale**2, "error", 2e-3)
@@ -58,6 +62,9 @@ def check_metrics(metrics, twin, served, lost):
     measures = {
         "bler": lambda: 1 - np.mean(first_tries),
         "layers": lambda: np.mean(twin.layers),
+        "rank_shares": lambda: [
+            np.mean(np.equal(twin.ranks, rank + 1)) for rank in range(twin.config.user_layers)
+        ],
         "lost_share": lambda: lost / (lost + served),
         "user_throughput": lambda: np.exp(np.log(np.maximum(twin.throughputs(), 0.01)).mean()),
         "p5_user_throughput": lambda: np.percentile(twin.throughputs(), 5),
@@ -116,6 +123,9 @@ def follow(env_id, seed, steps, **keywords):
         ("BeamSched-NR-v0", 45, {}),
         ("BeamSched-NR-FTP-v0", 70, {"files_per_s": 40, "file_mb": 0.002}),
         ("BeamSched-NR-XR-v0", 130, {}),
+        ("BeamSched-NR-v1", 50, {}),
+        ("BeamSched-NR-FTP-v1", 70, {"users": 8, "files_per_s": 80, "file_mb": 0.004}),
+        ("BeamSched-NR-XR-v1", 130, {"users": 6}),
     ],
 )
 def test_the_nr_envs_follow_the_twin(env_id, steps, keywords):
@@ -145,7 +155,9 @@ def random_mix(seed):
         **{"bandwidth_mhz": pick(0.4, 5, 38.16), "slot_ms": pick(0.5, 1, 2)},
         **{"traffic": traffic, "queue_limit": pick(1, 3, 256), "delay_budget_ms": pick(5, 10, 40)},
         **{"files_per_s": pick(100, 900), "file_mb": pick(1e-4, 2e-3), "video_mbps": pick(0.2, 3)},
-        "weighting": "pf" if traffic == "full" else pick("queues", "pf", "m-lwdf", "exp-pf"),
+        "weighting": "pf"
+        if traffic == "full"
+        else pick("queues", "pf", "m-lwdf", "exp-pf", "shortest-first", "deadline"),
         **{"frame": pick("D", "D", "DDDSU", "UDSUD", "D" * 19 + "U"), "overhead": pick(0, 0.3)},
     }
 
@@ -153,6 +165,49 @@ def random_mix(seed):
 @pytest.mark.parametrize("seed", range(48))
 def test_mixes_of_keywords_follow_the_twin(seed):
     follow("BeamSched-v0", seed, 70, **random_mix(seed))
+
+
+def street():
+    """A path table with angles of arrival."""
+    rng, shape = np.random.default_rng(0), (12, 5)
+    return path_table(
+        rng.normal(0, 3, shape) - 2.0 * np.arange(5),
+        rng.uniform(-60, 60, shape),
+        rng.uniform(85, 110, shape),
+        delay_s=rng.uniform(1e-7, 8e-7, shape),
+        los=np.tile(np.arange(5) == 0, (12, 1)),
+        arrival_deg=rng.uniform(-180, 180, shape),
+        arrival_zenith_deg=rng.uniform(60, 120, shape),
+    )
+
+
+def receiver_mix(seed):
+    """The same with users who combine their antennas, on each kind of source."""
+    rng, keywords = np.random.default_rng([seed, 1]), random_mix(seed)
+    for name in ("channels", "paths", "scenario"):
+        keywords.pop(name, None)
+    antennas, kind = int(rng.choice([1, 2, 3, 4, 4])), seed % 5
+    keywords |= {"receiver": ("irc", "mrc", diagonal_whitening)[seed % 3], "user_antennas": antennas}
+    keywords["user_layers"] = int(rng.integers(1, min(antennas, 3) + 1))
+    if kind < 2:
+        return keywords | {"paths": 6, "polarisations": 1 + kind}
+    if kind == 2:
+        return keywords | {"channels": street()}
+    del keywords["snr_db"]
+    keywords |= {
+        "channels": "38901-uma" if kind == 3 else "38901-umi",
+        "carrier_ghz": 4.0,
+        "load": seed % 7 / 6,
+    }
+    keywords |= {"tx_power_dbm": 44.0, "noise_figure_db": 7.0, "polarisations": int(rng.integers(1, 3))}
+    if keywords["fading"] == "doppler":
+        keywords["speed_mps"] = "place"
+    return keywords | ({"receiver": "separate", "user_layers": 1} if seed % 4 == 3 else {})
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_receivers_and_layers_follow_the_twin(seed):
+    follow("BeamSched-v0", seed, 45, **receiver_mix(seed))
 
 
 def test_the_benchmarks_yardstick_plays_the_same_slots():
