@@ -24,7 +24,7 @@ BUDGET = ("tx_power_dbm", "noise_dbm", "noise_figure_db")  # the keywords of a l
 UTILITIES = ("pf", "sum")
 
 Check = Callable[[str, Any], Any]
-"""Takes a keyword's name and value. Returns the value in its one form, or raises ``InputError``."""
+"""Takes a keyword's name and value. Returns the value in its canonical form, or raises ``InputError``."""
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,8 @@ def setting(
 ) -> Any:
     """Declare a keyword, as an attribute of a class. A default of None needs no check of its own.
 
-    ``applies(config)`` says whether it has an effect, and ``purpose`` what it is for, in the warning if not.
+    ``applies(config)`` says whether it has an effect. If it has none, a warning quotes ``purpose`` to say what it
+    is for.
     """
     return Setting(default, check, applies, purpose)
 
@@ -102,8 +103,115 @@ def _speeds(name: str, value: Any) -> float | tuple[float, ...] | str:
     return tuple(real_number(name, speed, 0, 1e6) for speed in value)
 
 
-class System:
-    """The sizes, the power, the band and the aim of one downlink, which every stage may read."""
+class _DeclaredElsewhere:
+    """The types of the keywords and properties that the channels, the stages and ``Config`` define.
+
+    A stage is handed the whole config as a ``System``, so a type checker must know them here. A new keyword needs a
+    line below, and a test says so if it is missing.
+    """
+
+    # The stages, each of which is a name or a user's own code.
+    action: str
+    fading: Any
+    precoder: Any
+    receiver: Any
+    link: Any
+    traffic: Any
+    weighting: Any
+    reward: Any
+
+    # The radio.
+    coherence_steps: int
+    power: str
+    frame: str
+    overhead: float
+    csi_period: int
+    csi_delay: int
+    csi_error_db: float | None
+    pilot_cost: float
+    ack_delay: int
+
+    # The queues and the traffic.
+    pf_beta: float
+    queue_units: str
+    lyapunov_v: float | None
+    max_admission: float | None
+    queue_limit: int
+    intensity: float
+    file_mb: float
+    files_per_s: float
+    video_mbps: float
+    delay_budget_ms: float
+
+    # The channels.
+    channels: Any
+    codebook: Any
+    los: str
+    pathloss: bool
+    scenario: str
+    paths: int
+    clusters: int
+    cluster_radius_m: float
+    angular_spread_deg: float
+    delay_spread_ns: float
+    site_distance_m: float | None
+    site_height_m: float | None
+    min_distance_m: float | None
+    indoor_share: float
+    high_loss_share: float
+    car_share: float
+    elements_per_port: int
+    element_spacing: float
+    tilt_deg: float
+    user_polarisations: int | None
+    load: float
+    coverage_db: float | None
+    bearing_deg: float
+    front_to_back_db: float
+    kept_energy: float
+    replay: bool
+    estimation_share: float
+
+    # How a channel file is read.
+    axes: str | None
+    variable: str | None
+    base_station: str | None
+    columns: str | None
+    angle_unit: str | None
+    power_unit: str | None
+    elevation_from: str | None
+    array_position: tuple[float, float] | None
+    file_power_dbm: float | None
+
+    # The interface.
+    csi: str
+    render_mode: str | None
+    preset: Any
+
+    if TYPE_CHECKING:
+
+        @property
+        def is_tr38901(self) -> bool: ...
+        @property
+        def steady_los(self) -> bool: ...
+        @property
+        def needs_paths(self) -> bool: ...
+        @property
+        def moving(self) -> bool: ...
+        @property
+        def follows_packets(self) -> bool: ...
+        @property
+        def has_band(self) -> bool: ...
+        @property
+        def assumptions(self) -> tuple[str, ...]: ...
+        @property
+        def presets(self) -> tuple[str, ...]: ...
+        @property
+        def stages(self) -> Any: ...
+
+
+class System(_DeclaredElsewhere):
+    """The sizes, the power, the band and the utility of one downlink, which every stage may read."""
 
     antennas: int | tuple[int, int] = setting(64, _array_size)
     polarisations: int = setting(1, whole(high=2))
@@ -116,9 +224,8 @@ class System:
     )
     subbands: int = setting(1, whole(high=MAX_SUBBANDS))
 
-    snr_db: float | None = setting(
-        None, number(*SNR_RANGE_DB)
-    )  # None becomes 30, unless there is a link budget
+    # None becomes 30, unless there is a link budget.
+    snr_db: float | None = setting(None, number(*SNR_RANGE_DB))
     tx_power_dbm: float | None = setting(None, number(-300, 300))
     noise_dbm: float | None = setting(None, number(-300, 300))
     noise_figure_db: float | None = setting(None, number(0, 100))  # sets ``noise_dbm`` from the band
@@ -147,10 +254,6 @@ class System:
     pf_offset: float = setting(
         0.0, number(0, 1e6), applies=lambda config: config.fair, purpose="utility='pf'"
     )
-
-    if TYPE_CHECKING:  # The stages' keywords are there too.
-
-        def __getattr__(self, name: str) -> Any: ...
 
     @property
     def array_shape(self) -> tuple[int, int]:
@@ -182,7 +285,7 @@ class System:
 
     @property
     def rows_per_user(self) -> int:
-        """A user's entries in every per-user array: its layers if it combines its antennas, else those."""
+        """How many entries a user has in per-user arrays: one for each layer, or for each separate antenna."""
         return self.user_layers if self.combines else self.user_antennas
 
     @property
@@ -230,7 +333,7 @@ class System:
         return self.tx_power_dbm - self.noise_dbm + 10 * math.log10(reference_gain * self.num_antennas)
 
     def draw_speeds(self, rng: np.random.Generator) -> np.ndarray | float:
-        """Each user's speed (users,) in m/s, drawn from ``rng``, or the one speed of all."""
+        """Each user's speed (users,) in m/s, drawn from ``rng``, or one number if all have the same speed."""
         speeds, chances = self.speed_distribution
         return (
             self.speed_mps if isinstance(self.speed_mps, float) else rng.choice(speeds, self.users, p=chances)
@@ -245,7 +348,7 @@ class System:
         object.__setattr__(self, name, value)
 
     def _check_together(self) -> None:
-        """Fill in what depends on other keywords, and refuse values that clash. Each is valid alone."""
+        """Fill in what depends on other keywords, and refuse values that are valid alone but clash."""
         if self.beams is None:
             self._set("beams", self.streams)
         self._check_sizes()

@@ -23,7 +23,7 @@ CHOICES = {
     "csi": CSI,
     "scenario": SCENARIOS,
 }
-# The keywords of the first release, which may be given by position. No later one is added here.
+# The keywords of the first release, which may be given by position. Do not add to this list.
 FIRST_KEYWORDS = (  # noqa: SIM905
     "antennas users streams beams user_antennas codebook snr_db tx_power_dbm noise_dbm power channels scenario "
     "paths pathloss carrier_ghz clusters cluster_radius_m angular_spread_deg coherence_steps speed_mps slot_ms "
@@ -31,7 +31,7 @@ FIRST_KEYWORDS = (  # noqa: SIM905
     "bearing_deg front_to_back_db kept_energy replay estimation_share axes variable base_station columns "
     "angle_unit power_unit elevation_from array_position file_power_dbm"
 ).split()
-# Those that the second release added, which keep their places after them.
+# The keywords that the second release added, which keep their positions after those.
 _SECOND_KEYWORDS = (  # noqa: SIM905
     "action fading precoder link weighting subbands bandwidth_mhz los delay_spread_ns ack_delay pf_beta "
     "queue_limit file_mb files_per_s video_mbps delay_budget_ms csi_period csi_delay csi_error_db pilot_cost"
@@ -61,8 +61,9 @@ class Config(ChannelSettings):
     ``stages`` has the class of each stage, which says what it is: ``config.stages.traffic.real``.
     """
 
-    # A slot stays out of ``vars(config)``, which can be handed back as keywords.
+    # These are slots so that ``vars(config)`` holds only keywords, and can be passed to ``gym.make`` again.
     __slots__ = ("_assumptions", "_presets", "_stages")
+    _stages: StageKinds
 
     csi: str = setting("statistical", choice(CSI))
     render_mode: str | None = setting(None, choice(RENDER_MODES))
@@ -92,7 +93,7 @@ class Config(ChannelSettings):
 
     @property
     def assumptions(self) -> tuple[str, ...]:
-        """A sentence for each way in which an id's presets gave way, and for each guess about the channels."""
+        """A sentence for each preset of the id that was changed or left out, and each guess about the channels."""
         return getattr(self, "_assumptions", ())
 
     @property
@@ -107,7 +108,7 @@ class Config(ChannelSettings):
 
     @property
     def follows_packets(self) -> bool:
-        """Whether the queues know their packets' ages, and so have a limit. If not, they hold a fluid of bits."""
+        """Whether the queues keep single packets with their ages, up to a limit. If not, they only count bits."""
         stages = self.stages
         return stages.traffic.real and (stages.traffic.has_packets or stages.weighting.needs_ages)
 
@@ -117,7 +118,7 @@ class Config(ChannelSettings):
         return self.subbands > 1 or any("bandwidth_mhz" in stage.uses for stage in self.stages)
 
     def idle_keywords(self) -> Iterator[str]:
-        """A sentence for each keyword that is off its default and yet has no effect."""
+        """A sentence for each keyword that differs from its default but has no effect."""
         for name, purpose in self._idle():
             yield f"{name}={getattr(self, name)!r} has no effect here: it is for {purpose}."
 
@@ -150,7 +151,7 @@ class Config(ChannelSettings):
 
 
 def _owners(name: str) -> list[str]:
-    """The named stages on which a keyword acts, as they are chosen."""
+    """The named stages on which a keyword acts, each written as a user chooses it, such as ``link='nr'``."""
     return [
         f"{keyword}={label!r}"
         for keyword, named in STAGES.items()

@@ -1,18 +1,40 @@
-"""A downlink as far as one observation shows it, for labelling observations that no live env stands behind."""
+"""A stand-in for the ``View`` that reads one observation, so that a scheduler can answer stored observations."""
 
 import hashlib
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from beamgym.engine.observation import Observation
-from beamgym.policies.view import KNOWLEDGE, View, read_only
+from beamgym.engine.observation import Observation, observed_entries
+from beamgym.policies.view import View, read_only
 from beamgym.stage import LOG_LIMIT
 
-# The entries that differ between any two drops or slots, and that are cheap to compare.
-_TELLING = ("beam_power", "queues", "weights", "average_rate", "block_phase", "last_rate")
+# These entries are cheap to compare, and at least one of them differs between any two drops or slots.
+_COMPARED_KEYS = ("beam_power", "queues", "weights", "average_rate", "block_phase", "last_rate")
 _FROM_VIEW = ("config", "knows", "action_space", "observation_space")
+
+
+def _from_log(values: np.ndarray) -> np.ndarray:
+    """The inverse of ``log2(1 + x)``."""
+    return np.expm1(values * np.log(2))
+
+
+# The view's attributes that an observation holds under the same name, and how to undo each entry's scaling.
+_DECODERS: dict[str, Callable[[np.ndarray], Any]] = {
+    **dict.fromkeys(("beam_power", "weights", "average_rate", "last_rate"), np.asarray),
+    **dict.fromkeys(("link_offset_db", "link_rate", "ack"), np.asarray),
+    **dict.fromkeys(("queues", "head_left"), _from_log),
+    **dict.fromkeys(("head_age", "rate_age"), lambda logs: np.rint(_from_log(logs))),
+    **dict.fromkeys(("rate_known", "resend"), lambda flags: flags > 0),
+    **dict.fromkeys(("block_phase", "data_share", "frame_phase"), np.ndarray.item),
+}
+# An env leaves these out of its observation only where they never change.
+_CONSTANT_UNLESS_OBSERVED = (
+    *("head_age", "head_left", "rate_age", "link_offset_db"),
+    *("ack", "resend", "data_share", "frame_phase"),
+)
 
 
 class NotObserved(LookupError):
@@ -20,8 +42,8 @@ class NotObserved(LookupError):
 
 
 def is_identical(seen: Observation, present: Observation) -> bool:
-    """A quick test for the usual case: the same bytes in each entry that both have, with or without a batch axis."""
-    for key in _TELLING:
+    """Whether each entry that both have holds the same bytes, with or without a batch axis. This test is quick."""
+    for key in _COMPARED_KEYS:
         if (
             key in seen
             and key in present
@@ -35,7 +57,7 @@ def rows_that_differ(seen: Observation, present: Observation) -> np.ndarray:
     """For two batches of B observations, whether each pair differs in an entry that both have (B,)."""
     count = len(present["queues"])
     differ = np.zeros(count, np.bool_)
-    for key in _TELLING:
+    for key in _COMPARED_KEYS:
         if key in seen and key in present:
             if np.shape(seen[key]) != present[key].shape:
                 return np.ones(count, np.bool_)
@@ -46,8 +68,8 @@ def rows_that_differ(seen: Observation, present: Observation) -> np.ndarray:
 class ObservedView:
     """Stands in for ``view``, with the values of one ``observation`` that has ``factors``.
 
-    They have float32's precision, and the weights are relative to the largest. ``seed`` and ``revision`` follow
-    from the drop. Anything that an observation does not hold, such as ``step``, raises ``NotObserved``.
+    The values have float32's precision, and the weights are relative to the largest. ``seed`` and ``revision`` are
+    computed from the factors. Reading what an observation lacks, such as ``step``, raises ``NotObserved``.
     """
 
     def __init__(self, view: View, observation: Observation) -> None:
@@ -56,13 +78,15 @@ class ObservedView:
     def __getattr__(self, name: str) -> Any:
         if name in _FROM_VIEW:
             return getattr(self._view, name)
+        if name in _DECODERS:
+            return self._decoded(name)
         if name.startswith("_") or not hasattr(View, name):
             raise AttributeError(f"A View has no attribute {name!r}.")
         raise NotObserved(name)
 
     @cached_property
     def factors(self) -> np.ndarray:
-        return read_only(self._complex("factors"))
+        return read_only(self._entry("factors").view(np.complex128)[..., 0])
 
     @cached_property
     def beam_gain(self) -> np.ndarray:
@@ -70,7 +94,7 @@ class ObservedView:
 
     @cached_property
     def power(self) -> float:
-        """The env's own, unless ``beam_power`` shows that the observation was made at another SNR."""
+        """The env's total power, unless ``beam_power`` shows that the observation was made at another SNR."""
         if "beam_power" not in self._observation:
             return self._view.power
         logs = self._entry("beam_power").ravel()
@@ -92,35 +116,27 @@ class ObservedView:
 
     @property
     def revision(self) -> int:
-        """Negative, unlike that of any live view."""
+        """A negative number, so that it differs from the revision of every live view."""
         return -1 - abs(hash((self.seed, self.power)))
 
     @property
-    def queues(self) -> np.ndarray:
-        return np.expm1(self._entry("queues") * np.log(2))
+    def backlog(self) -> np.ndarray:
+        """An observation shows whether a failed block waits, but not its size. So the backlog is known if none does."""
+        if not self.config.stages.traffic.real:
+            return self._view.backlog
+        if self.config.stages.link.has_blocks and self._entry("resend").any():
+            raise NotObserved("backlog")
+        return self.queues
 
-    @property
-    def weights(self) -> np.ndarray:
-        return self._entry("weights")
+    def _decoded(self, name: str) -> Any:
+        """The attribute ``name`` of the view, from the observation's entry of that name."""
+        live = getattr(self._view, name)  # This raises if the policy's level does not allow it.
+        is_missing = name not in self._observation and name not in observed_entries(self.config, 1)
+        if is_missing and name in _CONSTANT_UNLESS_OBSERVED:
+            return live
+        return _DECODERS[name](self._entry(name))
 
-    @property
-    def average_rate(self) -> np.ndarray:
-        return self._entry("average_rate")
-
-    @property
-    def last_rate(self) -> np.ndarray:
-        return self._entry("last_rate", "feedback")
-
-    @property
-    def rate_known(self) -> np.ndarray:
-        return self._entry("rate_known", "feedback") > 0
-
-    def _entry(self, key: str, level: str = "statistical") -> np.ndarray:
-        if KNOWLEDGE.index(self._view.knows) < KNOWLEDGE.index(level):
-            getattr(self._view, key)  # The view words the refusal.
+    def _entry(self, key: str) -> np.ndarray:
         if key not in self._observation:
             raise NotObserved(key)
         return np.array(self._observation[key], np.float64, order="C")
-
-    def _complex(self, key: str) -> np.ndarray:
-        return self._entry(key).view(np.complex128)[..., 0]
