@@ -1,53 +1,59 @@
-"""How well the NR link's outer loop holds its target, by the users' speed, under ``pf-greedy``.
+"""Whether the NR link holds its target BLER away from the presets, under ``robust-greedy``, as Markdown tables.
 
-    python -m benchmarks.link_errors [EPISODES]
+    python -m benchmarks.link_errors [PART ...] [--channels FILE ...] [--drops 3] [--jobs 2]
 
-The first half of each episode of ``BeamSched-NR-v0`` is left to the loop to settle in. The seeds are test seeds.
+powers    BeamSched-NR-v0 from 17 to 87 dBm, on the UMi table, on Munich and on each FILE
+phones    BeamSched-NR-v1 over 60 dB of power, and from 3 to 120 km/h
+
+A cell has the BLER of first tries above MCS 0, then the geometric-mean and the sum rate in Mbit/s. A * marks a result
+that warns of its link. The drops are validation drops.
 """
 
-import sys
+import argparse
+from pathlib import Path
+from typing import Any
 
-import gymnasium as gym
-import numpy as np
+from beamgym.seeds import VALIDATION_SEED
+from benchmarks.tables import Rows, chosen_parts, measured, print_table
 
-import beamgym
-from beamgym.radio.olla import MAX_OFFSET_DB
-
-
-def first_tries(seed: int, policy: str) -> np.ndarray:
-    """A row for each first try of an episode: its slot, the user's km/h, its MCS and offset, and whether it failed."""
-    env = gym.make("BeamSched-NR-v0")
-    player, pipeline = beamgym.make_policy(policy, env), env.unwrapped.simulator.pipeline
-    observation, rows, users = env.reset(seed=seed)[0], [], pipeline.link.users[0]
-    for slot in range(env.spec.max_episode_steps):
-        before = users.copy()
-        observation = env.step(player.predict(observation)[0])[0]
-        failed, speeds = users["first_failures"] - before["first_failures"], 3.6 * pipeline.fading.speeds[0]
-        columns = np.full(len(users), slot), speeds.round(), users["mcs"], before["offset_db"], failed
-        rows.append(np.column_stack(columns)[users["first_tries"] > before["first_tries"]])
-    return np.concatenate(rows)
+POLICY = "robust-greedy"
+POWERS_DBM, PHONE_POWERS_DBM, SPEEDS_KMH = (17, 32, 47, 67, 87), (17, 32, 47, 62, 77), (3, 10, 30, 60, 120)
 
 
-def main(episodes: int = 10, policy: str = "pf-greedy") -> None:
-    slot, speed, mcs, offset, failed = np.concatenate(
-        [first_tries(seed, policy) for seed in range(episodes)]
-    ).T
-    late = slot > slot.max() / 2
-    print(
-        "| km/h | BLER, whole episode | settled | above MCS 0 | at MCS 0 | share at MCS 0 | offset | at its limit |"
-    )
-    print("|--:" * 8 + "|")
-    for name, group in {
-        "all": speed >= 0,
-        **{f"{each:g}": speed == each for each in np.unique(speed)},
-    }.items():
-        settled = group & late
-        blers = (failed[part].mean() for part in (group, settled, settled & (mcs > 0), settled & (mcs == 0)))
-        print(
-            f"| {name} | {' | '.join(f'{bler:.3f}' for bler in blers)} | {np.mean(mcs[settled] == 0):.0%} | "
-            f"{offset[settled].mean():.1f} dB | {np.mean(offset[settled] > MAX_OFFSET_DB - 1):.0%} |"
-        )
+def cell(env_id: str, arguments: argparse.Namespace, **keywords: Any) -> str:
+    """One setting's figures."""
+    result = measured([POLICY], env_id, arguments.drops, VALIDATION_SEED, jobs=arguments.jobs, **keywords)[POLICY]
+    mark = "*" * any("BLER" in text or "OLLA" in text for text in result.warnings)
+    return f"{result.adapted_bler:.2f}{mark}, {result.geomean_mbps:.1f}, {result.sum_mbps:.0f}"
+
+
+def powers(arguments: argparse.Namespace) -> Rows:
+    yield ["channels", *(f"{power} dBm" for power in POWERS_DBM)]
+    for source in ("umi", "munich", *arguments.channels):
+        cells = (cell("BeamSched-NR-v0", arguments, channels=source, tx_power_dbm=each) for each in POWERS_DBM)
+        yield [Path(source).name, *cells]
+
+
+def phones(arguments: argparse.Namespace) -> Rows:
+    yield ["dBm", *map(str, PHONE_POWERS_DBM)]
+    yield ["", *(cell("BeamSched-NR-v1", arguments, tx_power_dbm=power) for power in PHONE_POWERS_DBM)]
+    yield ["km/h", *map(str, SPEEDS_KMH)]
+    yield ["", *(cell("BeamSched-NR-v1", arguments, speed_mps=speed / 3.6) for speed in SPEEDS_KMH)]
+
+
+PARTS = {"powers": powers, "phones": phones}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("parts", nargs="*", metavar="PART", help="default: all")
+    parser.add_argument("--channels", nargs="*", default=[], metavar="FILE")
+    parser.add_argument("--drops", type=int, default=3)
+    parser.add_argument("--jobs", type=int, default=1)
+    arguments = parser.parse_args()
+    for part in chosen_parts(parser, arguments.parts, PARTS):
+        print_table(PARTS[part](arguments))
 
 
 if __name__ == "__main__":
-    main(*map(int, sys.argv[1:2]))
+    main()
