@@ -52,7 +52,8 @@ ENVIRONMENTS: dict[str, dict[str, Any]] = {
         **_DENSE_URBAN,
         **{
             "traffic": "xr",
-            "users": 8,
+            "users": 10,
+            "load": 0.75,
             "bandwidth_mhz": 98.28,
             "tx_power_dbm": 51.0,
             "weighting": "deadline",

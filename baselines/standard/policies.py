@@ -11,6 +11,7 @@ import numpy as np
 from baselines.problem import Problem
 from baselines.solver import Solver
 from baselines.standard.orthogonal import ALPHA
+from baselines.standard.priorities import tuned_weights
 from baselines.standard.scored import Scored
 from baselines.standard.search import ROUNDS, Compiled, Plan, Search, greedy_plan, orthogonal_plan
 from baselines.standard.slot import Slot, exact_slot
@@ -31,12 +32,8 @@ RESEND_SHARE = (
 RESEND_PRIORITY = (
     3.0  # the factor on the weight of a user who has a failed block, where packets have a deadline
 )
-LONG_TERM_SHARE = (
-    0.9  # of the rate that proportional fairness divides by, where a solver sets its own priorities
-)
-SETTLING_SLOTS = 100  # Until then, the long-term average rates tell too little, and their share is less.
 LEAK_SHARE = 0.5  # of the power, that is taken to go to other users where their leak is not worked out
-LEAST_CORRELATION = 0.05
+LEAST_CORRELATION = 0.05  # keeps what is taken off a stale estimate's SINR finite
 
 
 class StandardSolver(Solver):
@@ -72,7 +69,7 @@ class StandardSolver(Solver):
     def weights(self, view: View) -> np.ndarray:
         config, stages = view.config, view.config.stages
         is_free = self.sets_priorities and self.weighting is None and "weighting" in config.presets
-        weights = _tuned_weights(view) if is_free and stages.link.has_blocks else super().weights(view)
+        weights = tuned_weights(view) if is_free and stages.link.has_blocks else super().weights(view)
         if self.resend_first and stages.link.has_blocks and stages.traffic.deadline_slots(config):
             return weights * np.where(view.resend, RESEND_PRIORITY, 1.0)
         return weights
@@ -132,19 +129,6 @@ class StandardSolver(Solver):
 
     def _leak_share(self, slot: Slot) -> float:
         return LEAK_SHARE * (slot.streams > 1)
-
-
-def _tuned_weights(view: View) -> np.ndarray:
-    """The weights (N,) that serve the headline metric of the env's traffic best."""
-    config = view.config
-    if config.stages.traffic.real:
-        tuned = config.stages.traffic.tuned_weighting
-        return view.weights if tuned in (None, config.weighting) else view.weights_under(tuned)
-    if config.weighting != "pf":
-        return view.weights
-    # A longer memory lets a fast user wait for the slots in which its estimate is fresh.
-    share = LONG_TERM_SHARE * min(view.step / SETTLING_SLOTS, 1.0)
-    return 1 / ((1 - share) / view.weights + share * (view.average_rate + config.pf_offset))
 
 
 def _linear(decibels: Any) -> Any:

@@ -35,6 +35,8 @@ BUFFER = np.dtype(
         ("count", np.int64),
         ("finished", np.int64),
         ("failed", np.int64),  # turned away, late, or with lost bits
+        ("retired", np.int64),  # that the base station is done with
+        ("known_late", np.int64),  # of those, the ones that still had a backlog at their deadline
         ("rate_sum", np.float64),  # over both kinds, of what was delivered over the slots that it took
     ],
     align=True,
@@ -116,10 +118,12 @@ def _retire(
         is_late, is_damaged = now - packet.born >= deadline, packet.lost > _rounding(packet)
         if is_late:
             expired_to = packet.start + packet.size
+            buffer.known_late += _backlog(packet, unsent_from, pending, False) > 0.0
         elif _backlog(packet, unsent_from, pending, True) or (is_damaged and deadline != NO_DEADLINE):
             break
         if packet.open:
             _close(buffer, packet, now, not (is_late or is_damaged), delays)
+        buffer.retired += 1
         buffer.head, buffer.count = (buffer.head + 1) % len(ring), buffer.count - 1
     return expired_to
 

@@ -133,6 +133,10 @@ class Traffic(Stage, ABC):
         """``head_left`` of ``Accounts``. Zeros where packets are not followed."""
         return np.zeros((len(envs), self.config.users))
 
+    def late_shares(self, envs: np.ndarray) -> np.ndarray:
+        """As in ``Accounts``. Zeros where packets have no deadline."""
+        return np.zeros((len(envs), self.config.users))
+
     def as_heard(self, envs: np.ndarray, accounts: Accounts) -> Accounts:
         """The true ``accounts`` of these downlinks, without the fates that the base station has not heard."""
         if not self._hears_late:
@@ -159,6 +163,7 @@ class Traffic(Stage, ABC):
             head_age=self.head_ages(envs),
             head_left=self.head_sizes(envs),
             link_rate=np.zeros(queues.shape) if link_rate is None else link_rate,
+            late_share=self.late_shares(envs),
         )
 
     def metrics(self, env: int) -> dict[str, Any]:

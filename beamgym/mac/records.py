@@ -32,6 +32,8 @@ class Accounts(NamedTuple):
     """That packet's part of the backlog."""
     link_rate: np.ndarray = np.zeros(0)
     """What a user's grants have yielded in bit/s/Hz, scaled to the whole band. It is kept where packets are."""
+    late_share: np.ndarray = np.zeros(0)
+    """The share of a user's packets so far that still had a backlog at their deadline."""
 
     @property
     def average_rate(self) -> np.ndarray:

@@ -56,6 +56,9 @@ class VideoTraffic(RealTraffic):
         sizes = _frames(self.keys[envs], self.steps[envs], self.config.users, self.config.slot_ms)
         return sizes * (self.video_mbps * FRAME_MS * 1e3 / self.config.slot_bits), sizes > 0
 
+    def late_shares(self, envs: np.ndarray) -> np.ndarray:
+        return self.buffers["known_late"][envs] / np.maximum(self.buffers["retired"][envs], 1)
+
     def default_reward(self, envs: np.ndarray, record: StepRecord) -> np.ndarray:
         """The fall in the number of unsatisfied users, plus that in the share of late frames.
 

@@ -116,6 +116,11 @@ class View:
         return self._rows(self._simulator.pipeline.traffic.head_sizes(self._envs)[0])
 
     @property
+    def late_share(self) -> np.ndarray:
+        """The share (N,) of each user's packets so far that still had a backlog at their deadline, or 0."""
+        return self._rows(self._simulator.pipeline.traffic.late_shares(self._envs)[0])
+
+    @property
     def data_share(self) -> float:
         """The share of the next slot that the frame leaves for data. It is 0 in an uplink slot."""
         return float(self._simulator.pipeline.frame.data_shares(self._envs)[0])
