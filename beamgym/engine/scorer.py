@@ -21,13 +21,14 @@ class Scorer:
 
     def __init__(self, pipeline: Pipeline) -> None:
         self._precoder, self._link, self._sounding = pipeline.precoder, pipeline.link, pipeline.sounding
-        self._frame_share = float(pipeline.frame.shares.mean())
+        self.frame_share = float(pipeline.frame.shares.mean())
+        """The mean share of a slot that the frame leaves for data."""
         self._spare_antennas = pipeline.receiver.spare_antennas(pipeline.receiver.config)
 
     @property
     def is_rzf_shannon(self) -> bool:
         """Whether ``rates`` are those of ``beamgym.rzf_rates``."""
-        whole_slot = self._frame_share == 1 and not self._sounding.pilot_cost
+        whole_slot = self.frame_share == 1 and not self._sounding.pilot_cost
         return self._precoder.is_rzf and self._link.is_shannon and whole_slot
 
     def why_not_ergodic(self) -> str | None:
@@ -51,6 +52,7 @@ class Scorer:
         powers: ArrayLike | None = None,
         estimates: ArrayLike | None = None,
         errors: EstimateError | None = None,
+        spare_antennas: int = 0,
     ) -> np.ndarray:
         """The linear SINRs (..., L) of schedules.
 
@@ -59,6 +61,7 @@ class Scorer:
             powers: the users' shares of P (..., L), at any scale. With None, the keyword ``power`` shares it out.
             estimates: the H (..., L, K) on which the precoder is built. With None, it is built on the true ones.
             errors: those of the estimates, as for ``predicted_sinrs``. Without them, ``robust-rzf`` is plain RZF.
+            spare_antennas: interference is less what MMSE-IRC can be expected to cancel with so many.
         """
         channels = _stack("matrices", matrices, None)
         shape = channels.shape
@@ -68,7 +71,8 @@ class Scorer:
         known = flat if estimates is None else _stack("estimates", estimates, shape).reshape(flat.shape)
         sizes, shares = _sizes_and_shares(shape, powers)
         precoders = self._precoder.precode(known, sizes, None if errors is None else _errors(errors, shape))
-        return self._precoder.sinrs(flat, precoders, sizes, shares).reshape(shape[:-1])
+        exact = EstimateError(np.ones(flat.shape[:2]), np.zeros(flat.shape)) if spare_antennas else None
+        return self._precoder.sinrs(flat, precoders, sizes, shares, exact, spare_antennas).reshape(shape[:-1])
 
     def predicted_sinrs(
         self, estimates: ArrayLike, errors: EstimateError, powers: ArrayLike | None = None
@@ -109,7 +113,7 @@ class Scorer:
             )
         sinrs = self.sinrs(matrices, powers, estimates, errors)
         rates = self._link.rate(sinrs.ravel()).reshape(sinrs.shape) if sinrs.size else sinrs
-        return rates * self._frame_share * self._sounding.data_share(np.shape(matrices)[-1])
+        return rates * self.frame_share * self._sounding.data_share(np.shape(matrices)[-1])
 
 
 def _stack(name: str, given: ArrayLike, shape: tuple[int, ...] | None) -> np.ndarray:

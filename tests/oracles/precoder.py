@@ -29,7 +29,7 @@ def plain_rates(name, matrix, power, shares=None):
     """Under a named precoder. Column j of W gets the share ``shares[j]`` of P, or with None one factor scales all."""
     if not matrix.any():
         return np.zeros(len(matrix))
-    if name == "rzf":
+    if name in ("rzf", "robust-rzf"):  # A channel that is known has no error to add.
         precoder = rzf_precoder(matrix, power)
     else:
         precoder = np.linalg.pinv(matrix, 1e-12) if name == "zf" else matrix.conj().T.copy()
