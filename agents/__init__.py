@@ -1,4 +1,4 @@
-"""Learned schedulers: the network, imitation, reinforcement learning and the shipped weights."""
+"""Learned schedulers. Each family of agents has a folder, and ``family.py`` has the interface that they share."""
 
 from beamgym.compat.aliases import install_aliases
 

@@ -1,188 +1,149 @@
-"""Saving agents, and turning saved ones into policies. Only a model that runs on torch imports it."""
+"""Saving agents, and turning saved ones into policies. Each family supplies its part through ``Family``."""
 
-import dataclasses
 import os
 import warnings
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from agents.moves import move_agent
-from agents.moves.weights import KNOWS, MOVE_NETWORK, MoveWeights, from_file, kind_for, to_file
-from agents.tensor_files import as_tensors, read_arrays, write_tensors
+from agents.family import Family, Header, families, get_family
+from agents.tensor_files import read_arrays, write_tensors
 from beamgym.compat.agent_files import warn_of_assumed_level
+from beamgym.compat.aliases import moved_names
 from beamgym.engine.config import Config
-from beamgym.errors import InputError, one_of
-from beamgym.policies.registry import sb3_zip
+from beamgym.errors import InputError, one_of, unknown_name
+from beamgym.policies.registry import resolve, sb3_zip
 from beamgym.policies.view import KNOWLEDGE, View, observed_knowledge
 
-if TYPE_CHECKING:
-    from agents.agent import PairAgent
-    from agents.network import PairNetwork
-
 AGENT_FILE = "agent.safetensors"
-PAIR_NETWORK = "pair-network"
-WEIGHTS = Path(__file__).with_name("weights")
 BEST, FIRST = "pretrained", "pretrained-1"
+SHIPPED = {BEST: "moves", FIRST: "pairs"}  # the family behind each name
+Source = str | os.PathLike[str]
+
+
+class Loaded(NamedTuple):
+    """The content of an agent file."""
+
+    network: str  # the name of its family
+    model: Any
+    header: Header
 
 
 def save_agent(
-    model: Any,
-    path: str | os.PathLike[str],
-    knows: str | None = None,
-    notes: dict[str, Any] | None = None,
+    model: Any, path: Source, knows: str | None = None, notes: dict[str, Any] | None = None
 ) -> None:
     """Save an agent as one safetensors file, which ``make_policy`` takes.
 
     Args:
-        model: a ``PairNetwork``, ``PairPolicy``, ``SharedPolicy`` or default ``MlpPolicy``, or a move network's
-            ``MoveWeights``. The path of an agent file saves that file's model again.
+        model: a ``PairNetwork``, ``PairPolicy``, ``SharedPolicy``, default ``MlpPolicy`` or ``MoveWeights``. The
+            path of an agent file saves that file's model again.
         path: the file, which is replaced atomically.
-        knows: the level of what it may read. None takes it from the model: a policy of Stable-Baselines3 reads
-            all that its env observes.
+        knows: the level of what it may read. None takes it from the model: a ``SharedPolicy`` or an ``MlpPolicy``
+            reads all that its env observes. A move network always keeps its own level.
         notes: anything that JSON can hold, to keep with it.
     """
     if isinstance(model, str | os.PathLike):
-        header, arrays = _read(model)
-        own = None if header["model"] not in (PAIR_NETWORK, MOVE_NETWORK) else header["knows"]
-        header |= {"version": 3, "knows": one_of("knows", knows, KNOWLEDGE) if knows else own}
-        write_tensors(path, "agent", header, arrays)
-        return
-    if isinstance(model, MoveWeights):
-        header, arrays = to_file(model)
-        write_tensors(path, "agent", header | {"knows": KNOWS[model.kind], "notes": notes or {}}, arrays)
-        return
-    from agents.network import PairNetwork
-
+        _, model, header = load(model)
+        notes = notes or header.get("notes")
     knows = knows or getattr(model, "knows", None)
     model = getattr(model, "network", model)
-    if isinstance(model, PairNetwork):
-        header = {"model": PAIR_NETWORK, "architecture": dataclasses.asdict(model.architecture)}
-        header["version"], knows = 1, knows or "feedback"
-    else:
-        from agents.shared_agent import SharedPolicy, shared_header
-        from agents.stock import stock_header
-
-        header = shared_header(model) if isinstance(model, SharedPolicy) else stock_header(model)
-    header |= {"knows": knows and one_of("knows", knows, KNOWLEDGE), "notes": notes or {}}
-    write_tensors(path, "agent", header, model.state_dict())
+    family = _family_of(model)
+    knows = one_of("knows", knows, KNOWLEDGE) if knows else family.knows(model)
+    header, tensors = family.to_file(model)
+    write_tensors(path, "agent", {"knows": knows, "notes": notes or {}, **header}, tensors)
 
 
-def load_network(path: str | os.PathLike[str], config: Config | None = None) -> "PairNetwork":
-    """The pair network at ``path``, an agent file or a run's folder, for further training.
+def _family_of(model: Any) -> Family:
+    for _, family in families():
+        if isinstance(model, family.model_types):
+            return family
+    raise InputError(
+        f"Cannot save this {type(model).__name__} as an agent file. Give one of the package's networks, or the "
+        "policy attribute of a Stable-Baselines3 algorithm."
+    )
 
-    ``"pretrained-1"`` names the shipped pair network for an env of ``config``, which is the default env if None.
-    So does ``"pretrained"``. A file or a run's folder of that name comes first.
+
+def load(path: Source, config: Config | None = None, network: str | None = None) -> Loaded:
+    """Read an agent file, a run's folder, or the weights that a shipped name has for an env of ``config``.
+
+    With ``network``, the file must be of that family, and ``"pretrained"`` names that family's weights.
     """
-    path = shipped_weights(FIRST, config or Config()) if is_shipped(path) else path
-    return _network(path, *_read(path, PAIR_NETWORK))
-
-
-def load_moves(path: str | os.PathLike[str], config: Config | None = None) -> MoveWeights:
-    """The move network at ``path``, an agent file or a run's folder, for further training.
-
-    ``"pretrained"`` names the shipped one for an env of ``config``, which is the default env if None.
-    """
-    path = shipped_weights(str(path), config or Config()) if is_shipped(path) else path
-    return from_file(path, *_read(path, MOVE_NETWORK))
-
-
-def model_of(path: str | os.PathLike[str]) -> Any:
-    """The ``model`` in the header of an agent file, a run's folder or a shipped name."""
-    return _read(shipped_weights(str(path), Config()) if is_shipped(path) else path)[0].get("model")
-
-
-def saved_agent(view: View, path: str | os.PathLike[str], *, allow_pickle: bool = False) -> Any:
-    """The policy in an agent file, in a run's folder or, with ``allow_pickle``, in a Stable-Baselines3 zip."""
-    if zipped := sb3_zip(path):
-        from agents.sb3_models import sb3_model
-
-        return sb3_model(zipped, allow_pickle).adapted(view)
-    header, arrays = _read(path)
-    if header.get("model") == MOVE_NETWORK:
-        return move_agent(from_file(path, header, arrays), view)
-    if header.get("model") == PAIR_NETWORK:
-        from agents.agent import PairAgent
-
-        knows = one_of(f"knows in {path}", header.get("knows"), KNOWLEDGE)
-        return PairAgent(_network(path, header, arrays), view.config, knows)
-    from agents.shared_agent import SHARED_NETWORK, shared_agent
-    from agents.stock import stock_agent
-
-    warn_of_assumed_level(path, header, observed := observed_knowledge(view.config))
-    header["knows"] = header.get("knows") or observed
-    make = shared_agent if header.get("model") == SHARED_NETWORK else stock_agent
-    return make(view, path, header, as_tensors(arrays))
-
-
-def is_shipped(path: str | os.PathLike[str]) -> bool:
-    """Whether this is the name of shipped weights, and of no file or run."""
-    return path in (BEST, FIRST) and not (os.path.isfile(path) or Path(path, AGENT_FILE).exists())
-
-
-def shipped_weights(name: str, config: Config) -> Path:
-    """The file behind ``"pretrained"`` or ``"pretrained-1"``, for an env of ``config``. The latter's never change."""
-    first = "traffic" if config.stages.traffic.real else "full-buffer"
-    return WEIGHTS / f"{kind_for(config) if name == BEST else first}.safetensors"
-
-
-def pretrained_agent(view: View) -> Any:
-    """The best shipped agent for the env."""
-    return _shipped_agent(BEST, view)
-
-
-def first_pretrained_agent(view: View) -> "PairAgent":
-    """The first release's agent for the env's kind of traffic."""
-    if not view.config.stages.traffic.real and not view.config.fair:
-        warnings.warn(f'"{FIRST}" was trained for utility="pf". Use "{BEST}" for this one.', stacklevel=2)
-    return _shipped_agent(FIRST, view)
-
-
-def _shipped_agent(name: str, view: View) -> Any:
-    agent = saved_agent(view, path := shipped_weights(name, view.config))
-    agent.weights_file = path
-    return agent
-
-
-def untrained_agent(view: View, seed: int = 0) -> "PairAgent":
-    """The pair network as ``seed`` initialises it, for the env of ``view``. It shows what learning adds."""
-    import torch
-
-    from agents.agent import PairAgent
-    from agents.network import PairNetwork
-
-    with torch.random.fork_rng():
-        torch.manual_seed(seed)
-        return PairAgent(PairNetwork(), view.config, "statistical")
-
-
-def _read(
-    path: str | os.PathLike[str], model: str | None = None
-) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    if path in SHIPPED and not (os.path.isfile(path) or Path(path, AGENT_FILE).exists()):
+        owner = network if network and path == BEST else SHIPPED[str(path)]
+        path = get_family(owner).shipped_file(config or Config()) or path
     header, arrays = read_arrays(Path(path, AGENT_FILE) if Path(path).is_dir() else path, "agent")
     if not all(np.isfinite(each).all() for each in arrays.values()):
         raise InputError(
             f"{path} holds weights that are NaN or infinite. Train again with a lower learning rate."
         )
-    if model not in (None, header.get("model")):
-        raise InputError(
-            f"{path} holds a {header.get('model')} agent. Give one trained with the {str(model).replace('-', ' ')}."
+    stored = header.get("model")
+    name = next((name for name, family in families() if stored in family.file_models), None)
+    if name is None:
+        raise unknown_name(
+            f"model in {path}", stored, [x for _, each in families() for x in each.file_models]
         )
-    return header, arrays
-
-
-def _network(path: object, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> "PairNetwork":
-    import torch
-
-    from agents.network import Architecture, PairNetwork
-
+    if network not in (None, name):
+        title = get_family(str(network)).title
+        raise InputError(f"{path} holds a {stored} agent. Give one trained with the {title}.")
     try:
-        with torch.random.fork_rng():
-            network = PairNetwork(Architecture(**header["architecture"]))
-        network.load_state_dict(as_tensors(arrays))
-    except (KeyError, TypeError, RuntimeError, InputError) as error:
+        return Loaded(name, get_family(name).from_file(header, arrays), header)
+    except (LookupError, TypeError, ValueError, RuntimeError) as error:
         raise InputError(
-            f"The weights in {path} do not fit its config ({error}). Copy the file again."
+            f"The weights in {path} do not fit its config ({error!r}). Copy the file again, or upgrade beamgym "
+            f"to {header.get('beamgym', 'a newer version')}."
         ) from error
-    return network
+
+
+def load_network(path: Source, config: Config | None = None) -> Any:
+    """The ``PairNetwork`` at ``path``, an agent file or a run's folder, for further training.
+
+    ``"pretrained-1"`` names the shipped pair network for an env of ``config``, which is the default env if None.
+    So does ``"pretrained"``. A file or a run's folder of that name comes first.
+    """
+    return load(path, config, "pairs").model
+
+
+def load_moves(path: Source, config: Config | None = None) -> Any:
+    """The same as ``load_network``, for the ``MoveWeights`` of a move network."""
+    return load(path, config, "moves").model
+
+
+def saved_agent(view: View, path: Source, *, allow_pickle: bool = False) -> Any:
+    """The policy in an agent file, in a run's folder or, with ``allow_pickle``, in a Stable-Baselines3 zip."""
+    if sb3_zip(path):
+        return resolve(path, allow_pickle).adapted(view)
+    name, model, header = load(path, view.config)
+    family, observed = get_family(name), observed_knowledge(view.config)
+    knows = one_of(f"knows in {path}", header.get("knows") or observed, KNOWLEDGE)
+    if family.knows(model) is None:
+        warn_of_assumed_level(path, header, observed)
+        if KNOWLEDGE.index(knows) > KNOWLEDGE.index(observed):
+            warnings.warn(
+                f'{path} was trained with knows="{knows}", but this env observes only up to "{observed}". Give '
+                "the env the csi= that the agent was trained with.",
+                stacklevel=2,
+            )
+    return family.play(model, view, knows)
+
+
+def pretrained_agent(view: View) -> Any:
+    """The best shipped agent for the env."""
+    return _shipped_agent(view, BEST)
+
+
+def _shipped_agent(view: View, name: str) -> Any:
+    path: Any = get_family(SHIPPED[name]).shipped_file(view.config)
+    agent = saved_agent(view, path)
+    agent.weights_file = path
+    return agent
+
+
+def first_pretrained_agent(view: View) -> Any:
+    """The first release's agent for the env's kind of traffic. Its weights never change."""
+    if not view.config.stages.traffic.real and not view.config.fair:
+        warnings.warn(f'"{FIRST}" was trained for utility="pf". Use "{BEST}" for this one.', stacklevel=2)
+    return _shipped_agent(view, FIRST)
+
+
+__getattr__ = moved_names(__name__)

@@ -2,6 +2,7 @@
 
 import json
 import os
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +15,7 @@ from beamgym.atomic import write_atomically
 from beamgym.errors import InputError
 
 HEADER_KEY = "beamgym"
-VERSIONS = {"agent": 3, "checkpoint": 1}
+VERSIONS = {"agent": 3, "checkpoint": 2}
 _NUMPY_TYPES = ("BOOL", "U8", "I8", "I16", "I32", "I64", "F16", "F32", "F64")
 
 
@@ -47,16 +48,21 @@ def read_arrays(path: str | os.PathLike[str], kind: str) -> tuple[dict[str, Any]
 
 
 def read_tensors(path: str | os.PathLike[str], kind: str) -> tuple[dict[str, Any], dict[str, Any]]:
-    """``read_arrays``, with torch's tensors."""
-    header, arrays = read_arrays(path, kind)
-    return header, as_tensors(arrays)
-
-
-def as_tensors(arrays: dict[str, np.ndarray]) -> dict[str, Any]:
-    """torch's tensors on the same memory."""
+    """The same as ``read_arrays``, with torch's tensors."""
     import torch
 
-    return {name: torch.from_numpy(each) for name, each in arrays.items()}
+    header, arrays = read_arrays(path, kind)
+    return header, {name: torch.from_numpy(each) for name, each in arrays.items()}
+
+
+def with_weights(make_module: Callable[[], Any], arrays: dict[str, np.ndarray]) -> Any:
+    """A new torch module that holds the weights ``arrays``. torch's random generator is left as it was."""
+    import torch
+
+    with torch.random.fork_rng():
+        module = make_module()
+    module.load_state_dict({name: torch.from_numpy(each) for name, each in arrays.items()})
+    return module
 
 
 def _on_cpu(tensor: Any) -> np.ndarray:

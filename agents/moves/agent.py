@@ -1,85 +1,98 @@
-"""What the two move networks share as policies: their memory, batches, and the checks of an observation."""
+"""A move network as a policy: it reads the observation, carries the memory, and calls the network's kernel."""
 
 import math
-from abc import ABC, abstractmethod
-from collections.abc import Mapping
-from pathlib import Path
-from typing import Any, ClassVar
+from functools import partial
+from typing import Any
 
 import numpy as np
 
-from agents.moves.choosing import TEMPERATURE, Guide, Sample, new_sample
-from agents.moves.weights import KNOWS, LAYOUTS, MoveWeights
+from agents.moves.cell import deciding as cell_deciding
+from agents.moves.cell import memory as cell_memory
+from agents.moves.choosing import TEMPERATURE, Guide, Result, Sample, new_sample, unguided
+from agents.moves.inputs import SEEN, setup_of
+from agents.moves.narrow import deciding as narrow_deciding
+from agents.moves.narrow import memory as narrow_memory
+from agents.moves.weights import KNOWS, LAYOUTS, MoveWeights, kind_for
+from agents.policy import Agent, Observation
+from beamgym.compute.threads import run_in_slices
 from beamgym.engine.observation import observed_entries
 from beamgym.errors import InputError
 from beamgym.policies.view import View
 
 State = tuple[np.ndarray, ...]
-Observation = Mapping[str, np.ndarray]
 Inputs = tuple[np.ndarray, ...]
+KERNELS: dict[str, Any] = {"narrow": narrow_deciding.decide, "cell": cell_deciding.decide}
+MEMORIES: dict[str, Any] = {"narrow": narrow_memory, "cell": cell_memory}
 DECISIONS_PER_THREAD = 2
-_NO_POWER, _MOST_POWER, _NATS = np.float32(0.0), np.float32(60.0), np.float32(math.log(2))
-_NO_USERS, _NO_BEAMS = np.zeros((0, 0, 0), np.bool_), np.zeros((0, 0), np.bool_)
+_NO_POWER, _MAX_POWER, _NATS = np.float32(0.0), np.float32(60.0), np.float32(math.log(2))
 
 
-def unguided(keys: np.ndarray, noise: float = 0.0) -> Guide:
-    """The guide that favours nobody, with the random streams ``keys`` (B,)."""
-    return Guide(keys, noise, _NO_USERS, _NO_BEAMS)
+def copied(state: State) -> State:
+    """A memory that a decision can update without changing ``state``."""
+    return tuple([each.copy() for each in state])
 
 
-def finite(values: np.ndarray) -> np.ndarray:
-    """With 0 for NaN and infinity, which would stay in the memory. ``make_policy``'s wrapper warns of them."""
+def _finite(values: np.ndarray) -> np.ndarray:
+    """Zeros replace NaN and infinity, which would stay in the memory. ``make_policy``'s wrapper warns of them."""
     return values if math.isfinite(values.sum()) else np.where(np.isfinite(values), values, np.float32(0.0))
 
 
-class MoveAgent(ABC):
-    """A move network's ``weights`` as a policy, for the env of ``view``. It reads the observation alone."""
-
-    reads_env_observation = True
-    weights_file: Path | None = None
-    """Where a shipped agent's weights came from."""
-    seen_keys: ClassVar[tuple[str, ...]]
-    """The entries that it reads for each user. It takes zeros for those that the env does not have."""
-    sampled: tuple[str, ...]
-    """The perceptrons that choose among moves."""
+class MoveAgent(Agent):
+    """A move network's ``weights`` as a policy, for the env of ``view``."""
 
     def __init__(self, weights: MoveWeights, view: View) -> None:
-        self.weights, self.config, self.knows = weights, view.config, KNOWS[weights.kind]
-        entries = observed_entries(view.config, 1)
-        self._sizes = (view.config.receivers, view.config.num_antennas)
-        self._observed = [(row, key) for row, key in enumerate(self.seen_keys) if key in entries]
+        super().__init__(view.config, KNOWS[weights.kind])
+        if weights.kind == "cell" != kind_for(view.config):
+            raise InputError(
+                "This agent reads the reported CSI and the NR link's feedback, which this env does not observe. "
+                'Make the env with csi="reported" and link="nr".'
+            )
+        self.weights, self.setup = weights, setup_of(view)
+        self._memory, entries = MEMORIES[weights.kind], observed_entries(view.config, 1)
+        self._observed = [(getattr(SEEN, key), key) for key in self._memory.OBSERVED if key in entries]
+        layouts, moves = LAYOUTS[weights.kind], "traffic_moves" if self.setup.real_traffic else "moves"
+        # The perceptrons whose inputs a ``Result`` holds, and those that choose moves.
+        self._noted, self.sampled = {
+            "narrow": (("belief", "streams"), ("moves",)),
+            "cell": (("belief", "critic"), (moves, "beams")),
+        }[weights.kind]
+        names = (*self._noted, *self.sampled)
+        self._networks = tuple(layouts[name].packed(weights.layers[name]) for name in names)
+        self._sizes = {name: len(layouts[name].inputs) for name in names}
         self._no_sample = tuple(new_sample(0, 0, 0, 0, 0, 0))[1:]
         self._latest: tuple[bytes, State, State] | None = None
 
-    @abstractmethod
     def new_state(self, batch: int) -> State:
-        """The memory of so many downlinks before their episodes."""
+        """The memory of so many downlinks before their episodes. Its first array is the clock."""
+        return tuple(self._memory.new_memory(self.config, batch))
 
-    @abstractmethod
     def forget(self, state: State, rows: np.ndarray) -> None:
-        """Let the next decision start afresh in the downlinks that the booleans ``rows`` (B,) mark."""
-
-    @abstractmethod
-    def decide(
-        self,
-        inputs: Inputs,
-        state: State,
-        guide: Guide,
-        samples: list[Sample] | None = None,
-        notes: bool = False,
-    ) -> Any:
-        """The ``Result`` for a batch of ``read`` observations. It moves ``state`` on, and fills the ``samples``.
-
-        With ``notes``, the result also has the features from which the agent formed its beliefs.
-        """
+        """Stop the clock of the downlinks that the booleans ``rows`` (B,) mark. The kernel then clears the rest."""
+        state[0][rows] = 0.0
 
     def new_samples(self, batch: int, turns: tuple[int, ...], moves: int) -> list[Sample]:
-        """For each of ``sampled``, room for so many ``turns`` of each decision, with so many ``moves``."""
-        layouts, config = LAYOUTS[self.weights.kind], self.config
+        """For each perceptron that chooses moves, an empty sample of so many ``turns`` with so many ``moves``."""
         return [
-            new_sample(batch, count, moves, len(layouts[name].inputs), config.streams, config.beams)
+            new_sample(batch, count, moves, self._sizes[name], self.config.streams, self.config.beams)
             for name, count in zip(self.sampled, turns, strict=False)
         ]
+
+    def decide(
+        self, inputs: Inputs, state: State, guide: Guide, samples: list[Sample] | None = None
+    ) -> Result:
+        """Decide for a batch of observations that were ``read``. It updates ``state``.
+
+        Training gives ``samples`` to fill, and then also gets the inputs of the perceptrons that choose no moves.
+        """
+        batch, users, actions = len(state[0]), self.config.receivers, self.config.action_size
+        rows = [self._sizes[name] if samples else 0 for name in self._noted]
+        noted = [np.zeros((batch, count, users), np.float32) for count in rows]
+        result = Result(np.zeros((batch, actions), np.float32), np.empty((batch, users)), *noted)
+        kept = samples or [Sample(np.zeros(batch, np.int64), *self._no_sample) for _ in self.sampled]
+        # Numba takes plain tuples from Python faster than named ones.
+        given = tuple(self.setup), inputs, state, tuple(guide), tuple(map(tuple, kept)), tuple(result)
+        run_in_slices(partial(KERNELS[self.weights.kind], self._networks, given), batch, DECISIONS_PER_THREAD)
+        return result
 
     def predict(
         self,
@@ -93,14 +106,14 @@ class MoveAgent(ABC):
         Args:
             observation: the env's, which should follow the one that ``state`` was returned for.
             state: the memory that the last call returned, which is left as it is. With None, the agent goes on
-                from its own latest, so a plain loop needs to carry nothing.
-            episode_start: booleans (batch,) that clear the memory. The agent also sees a new episode by itself.
+                from its own latest memory, so a plain loop needs to carry nothing.
+            episode_start: booleans (batch,) that clear the memory. The agent also detects a new episode by itself.
             deterministic: False samples each move, with NumPy's global generator.
         """
-        inputs = self.read(observation)
+        is_batch, inputs = self._is_batch(observation), self.read(observation)
         batch, mark = len(inputs[0]), inputs[0].tobytes()
         before = self._own_state(mark, batch) if state is None else self._checked(state, batch)
-        after = tuple([each.copy() for each in before])
+        after = copied(before)
         if episode_start is not None and np.count_nonzero(episode_start):
             self.forget(after, np.broadcast_to(np.asarray(episode_start, np.bool_).ravel(), batch))
         if deterministic:
@@ -109,20 +122,16 @@ class MoveAgent(ABC):
             guide = unguided(np.random.randint(2**63, size=batch, dtype=np.uint64), TEMPERATURE)  # noqa: NPY002
         actions = self.decide(inputs, after, guide).actions
         self._latest = mark, before, after
-        return (actions if np.ndim(observation["beam_power"]) == 3 else actions[0]), after
+        return (actions if is_batch else actions[0]), after
 
     def read(self, observation: Observation) -> Inputs:
-        """The rows (B, keys, N) of ``seen_keys``, and each stream's SNR (B, N, M), for one observation or a batch."""
-        power, sizes = np.asarray(observation["beam_power"], np.float32), self._sizes
-        if power.shape[-2:] != sizes or power.ndim > 3:
-            raise InputError(
-                f"This policy was made for beam_power of shape {sizes} but got {power.shape}. Make it from the env "
-                "that the observation came from."
-            )
-        # The bounds keep even a foreign observation's SNRs finite, and none negative.
-        snr = np.fmax(power.reshape(-1, *sizes), _NO_POWER, order="C")
-        np.expm1(np.multiply(np.minimum(snr, _MOST_POWER, out=snr), _NATS, out=snr), out=snr)
-        seen = np.zeros((len(snr), len(self.seen_keys), sizes[0]), np.float32)
+        """The rows (B, SEEN, N), one stream's SNRs (B, N, M), and in an NR cell the estimates (B, F, N, M, 2)."""
+        sizes, bands = (self.config.receivers, self.config.num_antennas), self.config.subbands
+        # The bounds keep the SNRs finite and not negative, whatever the observation holds.
+        power = np.asarray(observation["beam_power"], np.float32).reshape(-1, *sizes)
+        snr = np.fmax(power, _NO_POWER, order="C")
+        np.expm1(np.multiply(np.minimum(snr, _MAX_POWER, out=snr), _NATS, out=snr), out=snr)
+        seen = np.zeros((len(snr), len(SEEN), sizes[0]), np.float32)
         try:
             for row, key in self._observed:
                 seen[:, row] = observation[key]
@@ -131,13 +140,15 @@ class MoveAgent(ABC):
                 f"The observation has no {key} that fits {len(snr)} env(s) of {sizes[0]} users. Give all of the "
                 "observation of an env like the one that the policy was made from."
             ) from error
-        return finite(seen), snr
-
-    def kernel_samples(self, samples: list[Sample] | None, batch: int) -> tuple[tuple, ...]:
-        """``samples`` as plain tuples. For None, some that only count the turns."""
-        if samples is None:
-            return tuple([(np.zeros(batch, np.int64), *self._no_sample) for _ in self.sampled])
-        return tuple(map(tuple, samples))
+        if self.knows != "reported":
+            return _finite(seen), snr
+        estimate, shape = np.require(observation.get("estimate", ()), np.float32, ["C", "W"]), (*sizes, 2)
+        if estimate.size != 2 * bands * snr.size or estimate.shape[-3:] != shape:
+            raise InputError(
+                f"This policy was made for an estimate of {bands} sub-band(s) but got one of shape "
+                f"{estimate.shape}. Make it from the env that the observation came from."
+            )
+        return _finite(seen), snr, _finite(estimate).reshape(-1, bands, *shape)
 
     def _own_state(self, mark: bytes, batch: int) -> State:
         """The memory after the latest call, or before it if the same observation has come again."""
@@ -149,9 +160,7 @@ class MoveAgent(ABC):
         if self._latest is not None and state is self._latest[2] and len(state[0]) == batch:
             return state
         fresh = self.new_state(batch)
-        if not isinstance(state, tuple | list) or [np.shape(each) for each in state] != [
-            x.shape for x in fresh
-        ]:
+        if not isinstance(state, tuple | list) or list(map(np.shape, state)) != list(map(np.shape, fresh)):
             raise InputError(
                 f"This state is not one that this agent returned for {batch} env(s). Pass on the state of the last "
                 "call of predict, or None."

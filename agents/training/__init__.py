@@ -1,4 +1,4 @@
-"""Training runs: imitation, counterfactual policy iteration and Stable-Baselines3."""
+"""Training runs for any family of agents: their settings, rounds, validation and checkpoints."""
 
 from agents.training.run import resume, train
 from agents.training.settings import Settings

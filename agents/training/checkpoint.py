@@ -6,6 +6,7 @@ from typing import Any
 import torch
 
 from agents.tensor_files import read_tensors, write_tensors
+from beamgym.compat.agent_files import upgraded_checkpoint
 from beamgym.errors import InputError
 
 
@@ -41,6 +42,6 @@ def load_checkpoint(path: str | os.PathLike[str]) -> dict[str, Any]:
         return {"list": list, "tuple": tuple}[kind](unpack(item) for item in content)
 
     try:
-        return unpack(header["state"])
+        return upgraded_checkpoint(unpack(header["state"]), header["version"])
     except (KeyError, TypeError, ValueError) as error:
         raise InputError(f"The checkpoint {path} is damaged ({error!r}). Restore it from a copy.") from error

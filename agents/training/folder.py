@@ -1,20 +1,20 @@
 """A run's folder: made once, never overwritten, and holding the settings that a resume continues with."""
 
 import dataclasses
-import itertools
 import json
 import os
 from pathlib import Path
 
-from agents.training.settings import PAIRS, Settings
+from agents.training.settings import Settings
 from beamgym import __version__
 from beamgym.atomic import write_atomically
+from beamgym.compat.agent_files import upgraded_settings
 from beamgym.errors import InputError
 
 RUNS = Path("runs")
 SETTINGS_FILE = "settings.json"
 CHECKPOINT_FILE = "checkpoint.safetensors"
-SETTINGS_VERSION = 2  # Version 1 has no ``network``: its runs train the pair network.
+SETTINGS_VERSION = 2
 
 
 def new_folder(settings: Settings, folder: str | os.PathLike[str] | None) -> Path:
@@ -42,13 +42,13 @@ def new_folder(settings: Settings, folder: str | os.PathLike[str] | None) -> Pat
 
 
 def _numbered_folder(name: str) -> Path:
-    for number in itertools.count(1):
+    number = 1
+    while True:
         try:
             (path := RUNS / f"{name}-{number}").mkdir(parents=True)
+            return path
         except FileExistsError:
-            continue
-        break
-    return path
+            number += 1
 
 
 def latest_folder() -> Path:
@@ -67,9 +67,7 @@ def stored_settings(folder: str | os.PathLike[str]) -> Settings:
     try:
         record = json.loads(path.read_bytes())
         if record["version"] <= SETTINGS_VERSION:
-            settings = Settings(**record["settings"])
-            is_first = record["version"] == 1 and settings.trains_own_network
-            return dataclasses.replace(settings, network=PAIRS) if is_first else settings
+            return Settings(**upgraded_settings(record["settings"], record["version"]))
     except (KeyError, TypeError, ValueError) as error:
         raise InputError(f"{path} is damaged ({error!r}). Restore it, or start a new run.") from error
     raise InputError(

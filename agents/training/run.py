@@ -4,9 +4,10 @@ A round's randomness comes from the run's seed and the round's number alone, so 
 weights as one that was never interrupted.
 """
 
+import math
 import os
+import warnings
 from dataclasses import asdict, dataclass, field, replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,41 +16,19 @@ import torch
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
-from agents.agent import PairAgent
-from agents.loading import AGENT_FILE, load_moves, load_network, save_agent
-from agents.moves import move_agent
-from agents.moves.weights import kind_for
-from agents.network import Architecture, PairNetwork
-from agents.shared import SharedPolicy
-from agents.shared_agent import SharedAgent
-from agents.stock import StockAgent
+from agents.family import get_family
+from agents.loading import AGENT_FILE, load, save_agent
 from agents.training.checkpoint import load_checkpoint, save_checkpoint
-from agents.training.counterfactual import CounterfactualStage
 from agents.training.curve import plot_curve
 from agents.training.folder import CHECKPOINT_FILE, new_folder, stored_settings
-from agents.training.imitation import CloningStage, DaggerStage
-from agents.training.moves.model import MoveModel
-from agents.training.moves.stages import MoveCloningStage, MoveDaggerStage, MoveStage
-from agents.training.reinforcement import ReinforcementStage, SharedStage, pair_ppo_stage, stock_stage
 from agents.training.scalars import ScalarLog
-from agents.training.settings import MOVES, SHARED_PPO, STOCK_ALGORITHMS, Settings
-from agents.training.supervised import SupervisedStage
-from agents.training.support import chosen_network, require_support
-from agents.training.validation import measure_of, rivals_of, validation_score
-from beamgym.engine.config import Config
-from beamgym.errors import InputError
+from agents.training.settings import Settings
+from agents.training.trainer import Stage, Trainer
+from agents.training.validation import rivals_of, score_label, validate, validation_score
+from beamgym.engine.config import KEYWORDS
+from beamgym.own import own_code
 from beamgym.policies.registry import make_policy
-from beamgym.policies.view import View
 
-Stage = SupervisedStage | ReinforcementStage | MoveStage
-
-PAIR_STAGES: dict[str, Any] = {
-    "bc": CloningStage,
-    "dagger": DaggerStage,
-    "counterfactual": CounterfactualStage,
-    "ppo": pair_ppo_stage,
-}
-MOVE_STAGES = {"bc": MoveCloningStage, "dagger": MoveDaggerStage, "counterfactual": MoveStage}
 CURVE_FILE = "learning-curve.png"
 
 
@@ -61,6 +40,7 @@ class Progress:
     rounds: int = 0
     steps: int = 0
     history: list[dict[str, Any]] = field(default_factory=list)  # a row per validation
+    curve_start: int = 0  # the first row whose score can be compared with later ones
 
 
 def train(settings: Settings, folder: str | os.PathLike[str] | None = None, *, progress: bool = True) -> Path:
@@ -74,26 +54,25 @@ def train(settings: Settings, folder: str | os.PathLike[str] | None = None, *, p
 
 def start(settings: Settings, folder: str | os.PathLike[str] | None = None) -> Path:
     """Check the settings, and claim a folder for them."""
-    env = settings.vector_env(1)
-    settings = replace(settings, network=chosen_network(settings, env.config))
-    require_support(settings, env.config)
+    env, name = settings.vector_env(1), settings.family_name()
+    if get_family(name).creates_model:
+        settings = replace(settings, network=name)
+    get_family(name).require_support(settings, env.config)
+    if "counterfactual" in dict(settings.plan) and env.config.reward != KEYWORDS["reward"].default:
+        warnings.warn(
+            f"{settings.algo} follows the env's weights and ignores reward={env.config.reward!r}. To learn from "
+            "that reward, use --algo shared-ppo or --algo imitation-ppo.",
+            stacklevel=2,
+        )
     make_policy(settings.expert, env)
     if settings.init is not None:
-        _first_network(settings, env.config)
+        _first_model(settings)
     return new_folder(settings, folder)
 
 
-def _first_network(settings: Settings, config: Config) -> PairNetwork | MoveModel:
-    if settings.network != MOVES:
-        return load_network(settings.init, config) if settings.init else PairNetwork()
-    if not settings.init:
-        return MoveModel(kind_for(config))
-    if (weights := load_moves(settings.init, config)).kind != kind_for(config):
-        raise InputError(
-            f"{settings.init} is a {weights.kind} agent, and this env needs a {kind_for(config)} one. Leave init out, "
-            "or use pretrained."
-        )
-    return MoveModel.of(weights)
+def _first_model(settings: Settings) -> Any:
+    name, config = settings.family_name(), settings.vector_env(1).config
+    return load(settings.init, config, name).model if settings.init else get_family(name).create(config)
 
 
 def resume(folder: str | os.PathLike[str], *, progress: bool = True) -> Path:
@@ -115,86 +94,75 @@ def resume(folder: str | os.PathLike[str], *, progress: bool = True) -> Path:
 class _Run:
     def __init__(self, settings: Settings, folder: Path, bar: tqdm) -> None:
         self.settings, self.folder, self.bar = settings, folder, bar
-        self.config = settings.vector_env(1).config
-        self.measure = measure_of(self.config)
+        self.family, self.config = get_family(settings.family_name()), settings.vector_env(1).config
         checkpoint = folder / CHECKPOINT_FILE
         self.saved = load_checkpoint(checkpoint) if checkpoint.exists() else None
-        if self.saved:
-            self.progress = Progress(**self.saved["progress"])
-        else:
-            names = dict.fromkeys([settings.expert, *rivals_of(self.config)])
-            self.progress = Progress({name: validation_score(name, settings) for name in names})
+        self.progress = Progress(**self.saved["progress"]) if self.saved else Progress(self._expert_scores())
+        self.best_rank: tuple[float, ...] = (math.inf,)
+        if self.saved and self.progress.rounds < bar.total and (folder / AGENT_FILE).exists():
+            self._validate_saved_agent()
         bar.update(self.progress.rounds)
         self.log = ScalarLog(folder / "tensorboard", self.progress.steps + bool(self.saved))
 
     def finish(self) -> None:
-        settings, progress = self.settings, self.progress
+        settings, progress, saved = self.settings, self.progress, self.saved
         torch.manual_seed(settings.seed)
-        if not self.saved:
-            network = _first_network(settings, self.config)
-        elif settings.network == MOVES:
-            network = MoveModel(**self.saved["architecture"])
-        else:
-            network = PairNetwork(Architecture(**self.saved["architecture"]))
-        first = 0
+        model = self.family.create(self.config, saved["architecture"]) if saved else _first_model(settings)
+        architecture, rounds_before = self.family.architecture(model), 0
         for number, (name, rounds) in enumerate(settings.plan):
             self.bar.set_description(name)
-            stage = self._stage(number, network)
-            if self.saved and self.saved["stage"] == number:
-                stage.restore(self.saved["state"])
+            learning_rate = settings.learning_rate if number == len(settings.plan) - 1 else None
+            torch.manual_seed(settings.seed)
+            stage = Stage(name, rounds, learning_rate)
+            trainer = own_code(self.family.trainers[name])(settings, model, stage)
+            if saved and saved["stage"] == number:
+                trainer.restore(saved["state"])
             if not progress.history:
-                self._validate(stage, "start")
-            for index in range(progress.rounds - first, rounds):
-                steps, figures = stage.run_round(index, np.random.default_rng([settings.seed, number, index]))
+                self._validate(trainer, "start")
+            for index in range(progress.rounds - rounds_before, rounds):
+                rng = np.random.default_rng([settings.seed, number, index])
+                steps, figures = trainer.run_round(index, rng)
                 progress.rounds, progress.steps = progress.rounds + 1, progress.steps + steps
                 for key, value in figures.items():
                     self.log.add(f"{name}/{key}", value, progress.steps)
                 if (index + 1) % settings.validate_every == 0 or index + 1 == rounds:
-                    self._validate(stage, name)
+                    self._validate(trainer, name)
                 self.log.flush()
-                place = {"stage": number, "architecture": asdict(network.architecture)}
-                state = {"progress": asdict(progress), **place, "state": stage.state()}
-                save_checkpoint(self.folder / CHECKPOINT_FILE, state)
+                state = {"progress": asdict(progress), "stage": number, "architecture": architecture}
+                save_checkpoint(self.folder / CHECKPOINT_FILE, state | {"state": trainer.state()})
                 self.bar.update()
-            first += rounds
+            model, rounds_before = trainer.trained_model(), rounds_before + rounds
 
-    def _stage(self, number: int, network: PairNetwork | MoveModel) -> Stage:
-        settings = self.settings
-        name, rounds = settings.plan[number]
-        learning_rate = settings.learning_rate if number == len(settings.plan) - 1 else None
-        torch.manual_seed(settings.seed)
-        if name == SHARED_PPO:
-            return SharedStage(settings, rounds, learning_rate)
-        if name in STOCK_ALGORITHMS:
-            return stock_stage(settings, rounds, learning_rate)
-        if isinstance(network, MoveModel):
-            return MOVE_STAGES[name](settings, network, rounds, learning_rate)
-        return PAIR_STAGES[name](settings, network, rounds, learning_rate)
+    def _expert_scores(self) -> dict[str, float]:
+        names = dict.fromkeys([self.settings.expert, *rivals_of(self.config)])
+        return {name: validation_score(name, self.settings) for name in names}
 
-    def _validate(self, stage: Stage, name: str) -> None:
+    def _validate_saved_agent(self) -> None:
+        """Find what later agents must beat. A later release may have corrected the env or changed its headline."""
+        score, self.best_rank = validate(self.folder / AGENT_FILE, self.settings)
+        earlier = [row["score"] for row in self.progress.history[self.progress.curve_start :]]
+        earlier += [load(self.folder).header["notes"].get("validation", {}).get("score", math.nan)]
+        if not np.isclose(earlier, score, rtol=1e-3).any():
+            warnings.warn(
+                f"The best agent in {self.folder} now has another validation score than when it was saved, so the "
+                "env or its headline metric has changed. The run continues, and its learning curve starts anew.",
+                stacklevel=4,
+            )
+            self.progress.experts = self._expert_scores()
+            self.progress.curve_start = len(self.progress.history)
+
+    def _validate(self, trainer: Trainer, stage: str) -> None:
         """Score the agent, keep it if it is the best so far, and redraw the curve."""
-        progress, sign = self.progress, self.measure.sign
-        score = validation_score(partial(_player, stage), self.settings)
-        row = {"stage": name, "rounds": progress.rounds, "steps": progress.steps, "score": score}
-        if all(sign * score >= sign * earlier["score"] for earlier in progress.history):
+        progress, model, expert = self.progress, trainer.trained_model(), self.settings.expert
+        score, rank = validate(lambda view: self.family.play(model, view, trainer.knows), self.settings)
+        row = {"stage": stage, "rounds": progress.rounds, "steps": progress.steps, "score": score}
+        if rank <= self.best_rank:
             notes = {"settings": asdict(self.settings), "validation": row}
-            model = stage.model.weights() if isinstance(stage, MoveStage) else stage.model
-            save_agent(model, self.folder / AGENT_FILE, stage.knows, notes)
+            save_agent(model, self.folder / AGENT_FILE, trainer.knows, notes)
+            self.best_rank = rank
         progress.history.append(row)
         for label, value in {"agent": score, **progress.experts}.items():
             self.log.add(f"validation/{label}", value, progress.steps)
-        plot_curve(progress.history, progress.experts, self.measure.label, self.folder / CURVE_FILE)
-        self.bar.set_postfix_str(
-            f"agent {score:.3f}, {self.settings.expert} {progress.experts[self.settings.expert]:.3f}"
-        )
-
-
-def _player(stage: Stage, view: View) -> Any:
-    if isinstance(stage, MoveStage):
-        return move_agent(stage.model.weights(), view)
-    model: Any = getattr(stage.model, "network", stage.model)
-    if isinstance(model, PairNetwork):
-        return PairAgent(model, view.config, stage.knows)
-    if isinstance(model, SharedPolicy):
-        return SharedAgent(model, view, stage.knows)
-    return StockAgent(model, view, stage.knows, "The agent")
+        shown = progress.history[progress.curve_start :]
+        plot_curve(shown, progress.experts, score_label(self.config), self.folder / CURVE_FILE)
+        self.bar.set_postfix_str(f"agent {score:.3f}, {expert} {progress.experts[expert]:.3f}")

@@ -5,58 +5,58 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from agents.moves.weights import kind_for
-from agents.training.moves.variations import variations
-from agents.training.scenarios import varied_keywords
+from agents.family import Family, families, get_family
+from agents.loading import load
+from beamgym.compat.agent_files import ReleasedSettings
 from beamgym.errors import InputError, one_of, real_number, whole_number
 from beamgym.registration import make_vector_env
 from beamgym.seeds import TRAINING_SEED
 from beamgym.vector import BeamSchedVectorEnv
 
-STOCK_ALGORITHMS = ("sb3-ppo", "sb3-a2c", "sb3-sac")
-SHARED_PPO = "shared-ppo"
-ENVS, SHARED_PPO_ENVS = 16, 64
-PAIRS, MOVES = NETWORKS = ("pairs", "moves")
-
-# The stages of each algorithm, and each stage's default number of rounds.
+# The stages of each algorithm, and each stage's default number of rounds. Any other stage that a family has a
+# trainer for is an algorithm by itself, with ``DEFAULT_ROUNDS``.
 ALGORITHMS = {
     "imitation-counterfactual": {"dagger": 1, "counterfactual": 4},
     "imitation-ppo": {"dagger": 3, "ppo": 4},
     "bc": {"bc": 6},
     "dagger": {"dagger": 6},
-    "ppo": {"ppo": 20},
-    "counterfactual": {"counterfactual": 20},
-    SHARED_PPO: {SHARED_PPO: 40},
-    **{name: {name: 20} for name in STOCK_ALGORITHMS},
+    "shared-ppo": {"shared-ppo": 40},
 }
+DEFAULT_ROUNDS = 20
+
+
+def algorithms() -> dict[str, dict[str, int]]:
+    """Every algorithm, in the form of ``ALGORITHMS``."""
+    stages = [stage for _, family in families() for stage in family.trainers if stage not in ALGORITHMS]
+    return ALGORITHMS | {stage: {stage: DEFAULT_ROUNDS} for stage in stages}
 
 
 @dataclass(frozen=True)
-class Settings:
+class Settings(ReleasedSettings):
     """Training goes in rounds. A round plays one episode in each of ``envs`` new drops, then learns from them."""
 
     KEPT_WHEN_VARIED: ClassVar[tuple[str, ...]] = (
         *("utility", "pf_offset", "traffic", "power", "queue_units"),
         *("action", "weighting", "pf_beta", "precoder"),
     )
-    """The keywords that variations share with the run's env."""
+    """The keywords that the pair network's variations share with the run's env."""
 
     env: str = "BeamSched-v0"
     """The id of the env to train on."""
     keywords: dict[str, Any] = field(default_factory=dict)
-    """Passed to ``gym.make``."""
+    """The keywords for ``gym.make``."""
     algo: str = "imitation-counterfactual"
-    """One of ``ALGORITHMS``, which ``docs/agents.md`` describes."""
+    """One of the algorithms that ``docs/agents.md`` describes."""
     expert: str = "igs"
     """The policy that is imitated, and drawn on the learning curve."""
     rounds: int | None = None
-    """Of the last stage. The default is in ``ALGORITHMS``."""
+    """The rounds of the last stage. None is the algorithm's default."""
     imitation_rounds: int | None = None
-    """Of the imitation that comes before the last stage."""
+    """The rounds of the imitation that comes before the last stage."""
     envs: int = None  # type: ignore[assignment]
-    """Drops in a round. None becomes 16, or 64 for shared-ppo."""
+    """The drops in a round. None becomes 16, or 64 for shared-ppo."""
     learning_rate: float | None = None
-    """Of the last stage. By default, the stage's own."""
+    """The learning rate of the last stage. None is the stage's default."""
     varied: bool = False
     """Whether imitation and counterfactual rounds also draw other sizes, SNRs and channels. For the move network, also
     other fading, actions and traffic."""
@@ -67,14 +67,24 @@ class Settings:
     validate_every: int = 1
     """The rounds between validations."""
     seed: int = 0
-    """Of the first weights and the training drops."""
+    """The seed of the first weights and of the training drops."""
     network: str | None = None
-    """``"pairs"`` or ``"moves"``. None is that of ``init``, or else moves in an NR cell and pairs elsewhere."""
+    """The family to train. None is that of ``init``, or else ``"moves"`` in an NR cell and ``"pairs"`` elsewhere."""
 
     def __post_init__(self) -> None:
-        one_of("algo", self.algo, ALGORITHMS)
+        one_of("algo", self.algo, algorithms())
+        able = self._able_families()
+        for name in ("init", "network"):
+            if getattr(self, name) is not None and not any(each.creates_model for each in able.values()):
+                raise InputError(f"{self.algo} builds its own policy, so it takes no {name}. Leave it out.")
+        if self.network is not None and self.network not in able:
+            raise InputError(
+                f"{self.algo} cannot train the {get_family(self.network).title}. Use another algo, or "
+                f"network={' or '.join(map(repr, able))}."
+            )
+        family = able[self.network or next(iter(able))]
         if self.envs is None:
-            object.__setattr__(self, "envs", SHARED_PPO_ENVS if self.algo == SHARED_PPO else ENVS)
+            object.__setattr__(self, "envs", family.default_envs)
         for name in ("envs", "validation_episodes", "validate_every"):
             whole_number(name, getattr(self, name))
         for name in ("rounds", "imitation_rounds"):
@@ -83,41 +93,31 @@ class Settings:
         whole_number("seed", self.seed, low=0, high=2**32 - 1)
         if self.learning_rate is not None:
             real_number("learning_rate", self.learning_rate, 0, 1, above=True)
-        if self.imitation_rounds is not None and len(ALGORITHMS[self.algo]) == 1:
+        if self.imitation_rounds is not None and len(self.plan) == 1:
             raise InputError(
                 f"imitation_rounds is for the algorithms of two stages. With {self.algo}, set rounds."
             )
-        for name in ("init", "network"):
-            if not self.trains_own_network and getattr(self, name) is not None:
-                raise InputError(
-                    f"{name} is for the pair and move networks, which {self.algo} does not use. Leave it out."
-                )
-        if self.network is not None and one_of("network", self.network, NETWORKS) == MOVES and self.uses_ppo:
-            raise InputError(
-                f"{self.algo} cannot train the move network. Use counterfactual, or network={PAIRS!r}."
-            )
-        if self.varied and (self.algo == "ppo" or not self.trains_own_network):
+        if self.varied and not any(stage in family.varied_stages for stage, _ in self.plan):
             raise InputError(f"{self.algo} trains on one env. Leave varied out, or use counterfactual.")
 
-    @property
-    def trains_own_network(self) -> bool:
-        """Whether the agent is a pair network or a move network, and not a policy of Stable-Baselines3."""
-        return self.algo not in (SHARED_PPO, *STOCK_ALGORITHMS)
+    def _able_families(self) -> dict[str, Family]:
+        """The families that have a trainer for each stage of the algorithm."""
+        stages = algorithms()[self.algo].keys()
+        return {name: family for name, family in families() if stages <= family.trainers.keys()}
 
-    @property
-    def trains_pair_network(self) -> bool:
-        """Whether the agent is a ``PairNetwork``."""
-        return self.trains_own_network and self.network != MOVES
-
-    @property
-    def uses_ppo(self) -> bool:
-        """Whether a stage is PPO on the pair network."""
-        return "ppo" in ALGORITHMS[self.algo]
+    def family_name(self) -> str:
+        """The family that the run trains: ``network``, or else that of ``init``, or else the most suitable one."""
+        if self.network is not None:
+            return self.network
+        able, config = self._able_families(), self.vector_env(1).config
+        if self.init is not None and (name := load(self.init, config).network) in able:
+            return name
+        return max(able, key=lambda name: able[name].suitability(config))
 
     @property
     def plan(self) -> list[tuple[str, int]]:
         """Each stage's name and number of rounds."""
-        stages = ALGORITHMS[self.algo]
+        stages = algorithms()[self.algo]
         given = (self.imitation_rounds, self.rounds)[-len(stages) :]
         return [(stage, rounds or stages[stage]) for stage, rounds in zip(stages, given, strict=True)]
 
@@ -132,19 +132,8 @@ class Settings:
 
     def round_envs(self, rng: np.random.Generator) -> list[BeamSchedVectorEnv]:
         """One round's envs, reset to training drops from ``rng``. If ``varied``, most are variations."""
-        if not self.varied:
-            envs = [self.vector_env(self.envs)]
-        elif self.network == MOVES:  # Its variations have shorter episodes, so they get more drops.
-            envs = [self.vector_env(max(self.envs // 8, 1))]
-            envs += variations(kind_for(envs[0].config), self.envs - envs[0].num_envs, rng)
-        else:
-            envs = [self.vector_env(max(self.envs // 4, 1))]
-            config = envs[0].config
-            kept = {name: getattr(config, name) for name in self.KEPT_WHEN_VARIED}
-            kept["max_episode_steps"] = envs[0].max_episode_steps
-            for start in range(envs[0].num_envs, self.envs, 4):
-                varied = varied_keywords(rng, config.stages.traffic.real)
-                envs.append(BeamSchedVectorEnv(min(4, self.envs - start), **kept, **varied))
+        family = get_family(self.family_name())
+        envs = family.varied_envs(self, rng) if self.varied else [self.vector_env(self.envs)]
         for env in envs:
             env.reset(seed=training_seed(rng))
         return envs

@@ -6,17 +6,11 @@ import math
 import sys
 from pathlib import Path
 
+from agents.family import families, get_family
 from agents.loading import AGENT_FILE
 from agents.training.folder import latest_folder, stored_settings
 from agents.training.run import CURVE_FILE, resume, start
-from agents.training.settings import (
-    ALGORITHMS,
-    NETWORKS,
-    SHARED_PPO,
-    SHARED_PPO_ENVS,
-    STOCK_ALGORITHMS,
-    Settings,
-)
+from agents.training.settings import Settings, algorithms
 from agents.training.validation import rivals_of
 from beamgym.cli.options import add_env_options, parse_settings
 from beamgym.errors import InputError, whole_number
@@ -34,33 +28,22 @@ _FIELDS = [field.name for field in dataclasses.fields(Settings) if field.name !=
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """The options of ``beamgym train``. Those left out stay None, so that a resume can tell."""
-    add = parser.add_argument
-    add("--algo", help=f"{', '.join(ALGORITHMS)} (default: {_DEFAULT.algo})")
-    add(
-        "--expert",
-        metavar="POLICY",
-        help=f"the policy to imitate and to compare with (default: {_DEFAULT.expert})",
-    )
+    add, networks = parser.add_argument, " or ".join(name for name, each in families() if each.creates_model)
+    add("--algo", help=f"{', '.join(algorithms())} (default: {_DEFAULT.algo})")
+    add("--expert", metavar="POLICY", help=f"the policy to imitate and beat (default: {_DEFAULT.expert})")
     add_env_options(parser)
     parser.set_defaults(env=None)
-    add(
-        "--rounds",
-        type=int,
-        metavar="N",
-        help="rounds of the last stage; each plays one episode in every env",
-    )
+    add("--rounds", type=int, metavar="N", help="rounds of the last stage; each is an episode in every env")
     add("--imitation-rounds", type=int, metavar="N", help="rounds of imitation before the last stage")
+    shared_envs = Settings(algo="shared-ppo").envs
     add(
         "--envs",
         type=int,
         metavar="N",
-        help=f"drops in a round (default: {_DEFAULT.envs}; {SHARED_PPO_ENVS} for {SHARED_PPO})",
+        help=f"drops in a round (default: {_DEFAULT.envs}; {shared_envs} for shared-ppo)",
     )
-    add("--learning-rate", type=float, metavar="RATE", help="of the last stage")
-    add(
-        "--network",
-        help=f"{' or '.join(NETWORKS)} (default: that of --init, or else moves in an NR cell and pairs elsewhere)",
-    )
+    add("--learning-rate", type=float, metavar="RATE", help="the learning rate of the last stage")
+    add("--network", help=f"{networks} (default: that of --init, or moves in an NR cell and else pairs)")
     add("--varied", action="store_true", default=None, help="also train on other sizes, SNRs and channels")
     add("--init", metavar="AGENT", help="start from this saved agent, or from pretrained")
     add("--validation-episodes", type=int, metavar="N", help=f"(default: {_DEFAULT.validation_episodes})")
@@ -124,7 +107,8 @@ def _benchmark(folder: Path, episodes: int) -> bool:
     """
     settings = stored_settings(folder)
     scenarios = [Scenario(settings.env, settings.keywords, episodes)]
-    if (settings.env, settings.keywords) == (_DEFAULT.env, {}) and settings.algo not in STOCK_ALGORITHMS:
+    is_default_env = (settings.env, settings.keywords) == (_DEFAULT.env, {})
+    if is_default_env and get_family(settings.family_name()).fits_any_size:
         scenarios += [Scenario(env, {}, episodes) for env in ("BeamSched-Small-v0", "BeamSched-Munich-v0")]
     reference, rival = rivals_of(settings.vector_env(1).config)
     others = {name: name for name in (reference, settings.expert, rival, "greedy-pair")}
@@ -137,7 +121,7 @@ def _benchmark(folder: Path, episodes: int) -> bool:
 
 
 def _summary(comparison: Comparison, reference: str) -> Table:
-    """The headline metric on each scenario, and on the first its ratio to the reference's. The best comes first."""
+    """The headline metric on each scenario. The first also has its ratio, and the weakest users' figure."""
     first = comparison.standings[0]
     metric = METRICS[first.headline]
     columns = [{row.policy: row for row in (*each.results, *each.bounds)} for each in comparison.standings]
@@ -148,16 +132,19 @@ def _summary(comparison: Comparison, reference: str) -> Table:
         if mean is not None and (base := means[0].get(reference))
     }
     everyone = {name: row.knows for column in columns for name, row in column.items()}
-    sign = 1 if metric.lower_is_better else -1
-    names = sorted(
-        everyone, key=lambda name: math.inf if means[0].get(name) is None else sign * means[0][name]
-    )
+    ranks = {row.policy: first.rank_key(row) for row in columns[0].values()}
+    names = sorted(everyone, key=lambda name: ranks.get(name, (math.inf,)))
+    weakest = {name: row.get(first.weakest_users) for name, row in columns[0].items()}
     rows = [
         [Cell(name), Cell(everyone[name])]
-        + [Cell(BLANK if each.get(name) is None else f"{each[name]:.3f}") for each in (ratios, *means)]
+        + [
+            Cell(BLANK if each.get(name) is None else f"{each[name]:.3f}")
+            for each in (ratios, weakest, *means)
+        ]
         for name in names
     ]
     header = [Cell("policy"), Cell("knows"), Cell("ratio", f"to {reference}")]
+    header += [Cell(METRICS[first.weakest_users].title, METRICS[first.weakest_users].unit)]
     header += [Cell(metric.title, printable(each.scenario.env_id)) for each in comparison.standings]
     notes = [f"Failed: {crash.policy}. {crash.failure.message}" for crash in comparison.crashes]
     better = "lower" if metric.lower_is_better else "higher"

@@ -11,7 +11,7 @@ from stable_baselines3 import PPO
 
 import beamgym
 from agents.loading import save_agent
-from agents.shared import SharedPolicy
+from agents.sb3.shared import SharedPolicy
 from agents.tensor_files import read_arrays
 from beamgym.wrappers import PerUser
 
@@ -73,3 +73,10 @@ def test_a_shared_agent_of_a_lower_level_does_without_the_estimate(tmp_path):
     )
     expected, found = (rates_of(beamgym.make_policy(path, env), env) for env in (plain, reported))
     np.testing.assert_allclose(found, expected, atol=1e-6)
+
+
+def test_an_env_that_observes_less_than_the_agent_was_trained_on_is_warned_of(tmp_path):
+    env = gym.make("BeamSched-v0", **SIZES)
+    save_agent(PPO(SharedPolicy, PerUser(env)).policy, path := tmp_path / "agent.safetensors", "reported")
+    with pytest.warns(UserWarning, match='observes only up to "feedback"'):
+        beamgym.make_policy(path, env)

@@ -10,7 +10,7 @@ from stable_baselines3 import PPO
 
 import beamgym
 from agents.loading import load_network, save_agent
-from agents.network import Architecture, PairNetwork
+from agents.pairs.network import Architecture, PairNetwork
 from agents.tensor_files import read_tensors
 
 

@@ -9,8 +9,9 @@ import numpy as np
 import pytest
 
 import beamgym
-from agents.loading import WEIGHTS, load_network
-from agents.scene import describe
+from agents.family import WEIGHTS
+from agents.loading import load_network
+from agents.pairs.scene import describe
 from agents.tensor_files import read_tensors
 from agents.training import resume
 from agents.training.checkpoint import load_checkpoint
@@ -56,6 +57,7 @@ def test_an_agent_answers_recorded_observations_as_release_85adc45_did(case):
     assert len(same) == 50 and np.mean(same) > 0.95  # Another processor may round a near tie the other way.
 
 
+@pytest.mark.filterwarnings("ignore:The best agent")  # The NR link has been corrected since.
 @pytest.mark.parametrize("run", ["format-1", "format-2", "85adc45/cell-files-run", "85adc45/shared-ppo-run"])
 def test_a_stored_run_still_resumes(run, tmp_path):
     folder = shutil.copytree(STORED / run, tmp_path / "run")
@@ -70,12 +72,14 @@ def test_the_shipped_weights_are_small():
 
 
 @pytest.mark.parametrize("env_id", ["BeamSched-v0", "BeamSched-Munich-v0"])
+@pytest.mark.slow
 def test_the_shipped_agents_beat_igs_and_the_feedback_heuristic(env_id):
     results = beamgym.compare(["igs", "igs-feedback", "pretrained", "pretrained-1"], env_id, episodes=2)
     igs, feedback, *agents = (result.geomean_rate for result in results)
     assert min(agents) > 1.2 * igs and min(agents) > 1.02 * feedback
 
 
+@pytest.mark.slow
 def test_the_shipped_agents_cut_the_delay():
     names = ["igs", "igs-feedback", "pretrained", "pretrained-1"]
     igs, feedback, *agents = (
@@ -103,6 +107,7 @@ def test_the_first_agent_warns_of_a_utility_it_was_not_trained_for():
         beamgym.make_policy("pretrained-1", gym.make("BeamSched-v0", utility="sum"))
 
 
+@pytest.mark.filterwarnings("ignore:.*observes only up to")  # One file answers envs of several levels.
 def test_a_stored_shared_agent_still_makes_the_same_decisions():
     path = STORED / "format-1" / "shared.safetensors"
     for case in read_tensors(path, "agent")[0]["notes"]["cases"]:

@@ -9,10 +9,11 @@ import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import beamgym
+from agents.pairs.imitation import matched_pairs
 from agents.training import Settings, resume, run, train
 from agents.training.checkpoint import load_checkpoint, save_checkpoint
-from agents.training.imitation import matched_pairs
-from agents.training.validation import validation_score
+from agents.training.folder import stored_settings
+from agents.training.validation import validate, validation_score
 from beamgym.cli import main
 from beamgym.seeds import VALIDATION_SEED
 
@@ -89,6 +90,7 @@ def test_sac_trains_resumes_and_plays(tmp_path):
 @pytest.mark.parametrize(
     ("algo", "knows", "share"), [("dagger", "statistical", 0.95), (Settings().algo, "feedback", 1.05)]
 )
+@pytest.mark.slow
 def test_a_short_run_learns_what_holds_on_test_drops(tmp_path, algo, knows, share):
     settings = Settings(keywords=SIZES | {"max_episode_steps": 100}, algo=algo, rounds=3, envs=8)
     folder = train(settings, tmp_path, progress=False)
@@ -118,15 +120,40 @@ def test_counterfactual_training_says_that_it_ignores_the_reward(tmp_path):
         run.start(replace(TINY, keywords={"reward": "sum_rate"}), tmp_path)
 
 
-def test_the_validation_score_is_the_benchmarks_metric():
-    for keywords, metric in (
-        ({}, "geomean_rate"),
-        ({"utility": "sum"}, "sum_rate"),
-        ({"traffic": "bernoulli"}, "delay"),
-    ):
-        result = beamgym.evaluate("igs", episodes=2, seed=VALIDATION_SEED, optimum=False, **SIZES, **keywords)
-        settings = Settings(keywords=SIZES | keywords, validation_episodes=2)
-        assert validation_score("igs", settings) == pytest.approx(result[metric], rel=1e-5)
+@pytest.mark.parametrize(
+    "keywords",
+    [
+        {},
+        {"utility": "sum"},
+        {"traffic": "bernoulli", "link": "nr"},
+        {"traffic": "ftp3", "files_per_s": 100, "file_mb": 0.02},
+        {"traffic": "xr", "video_mbps": 20, "user_antennas": 2},
+    ],
+)
+def test_validation_scores_and_ranks_as_a_benchmark_does(keywords):
+    keywords = SIZES | keywords | {"max_episode_steps": 60}
+    comparison = beamgym.compare(["igs"], episodes=2, seed=VALIDATION_SEED, optimum=False, **keywords)
+    standings, result = comparison.standings[0], comparison.results[0]
+    score, rank = validate("igs", Settings(keywords=keywords, validation_episodes=2))
+    assert score == pytest.approx(result[standings.headline], rel=1e-5)
+    assert rank == pytest.approx(standings.rank_key(result), rel=1e-5)
+
+
+@pytest.mark.usefixtures("no_pictures")
+def test_a_score_from_before_an_upgrade_does_not_keep_a_better_agent_out(tmp_path, monkeypatch):
+    def save_and_stop(path, state):
+        save_checkpoint(path, state)
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(run, "validate", lambda *_: (1e9, (-1e9,)))
+        patch.setattr(run, "save_checkpoint", save_and_stop)
+        train(replace(TINY, algo="bc", rounds=3, keywords=TINY.keywords | {"utility": "sum"}), tmp_path)
+    before = validation_score(tmp_path, settings := stored_settings(tmp_path))
+    with pytest.warns(UserWarning, match="another validation score"):
+        progress = checkpoint(resume(tmp_path, progress=False))["progress"]
+    later = [row["score"] for row in progress["history"][progress["curve_start"] :]]
+    assert len(later) == 2 and validation_score(tmp_path, settings) == max(later) > before
 
 
 def test_a_teachers_users_are_matched_to_its_beams():
@@ -142,6 +169,7 @@ def test_varied_rounds_hold_the_asked_number_of_drops():
         assert {env.max_episode_steps for env in envs} == {8}
 
 
+@pytest.mark.slow
 def test_the_command_leaves_a_whole_run_and_never_overwrites_it(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     command = ["train", "--algo", "bc", "--rounds", "2", "--episodes", "1", *FLAGS, "utility=sum"]
@@ -151,8 +179,11 @@ def test_the_command_leaves_a_whole_run_and_never_overwrites_it(tmp_path, monkey
     folder = tmp_path / "runs" / "bc-1"
     results = json.loads((folder / "benchmark.json").read_text())["results"]
     means = {result["policy"]: result["sum_rate"] for result in results}
+    weakest = {result["policy"]: result["p5_rate"] for result in results}
     row = next(line.split() for line in printed if line.startswith("agent"))
-    assert row[2:] == [f"{means['agent'] / means['igs']:.3f}", f"{means['agent']:.3f}"]
+    assert row[2:] == [
+        f"{each:.3f}" for each in (means["agent"] / means["igs"], weakest["agent"], means["agent"])
+    ]
     assert (folder / "learning-curve.png").read_bytes().startswith(b"\x89PNG")
     logged = EventAccumulator(str(folder / "tensorboard")).Reload().Scalars("validation/agent")
     assert [event.step for event in logged] == [0, 16, 32]
@@ -203,6 +234,8 @@ def test_a_full_disk_stops_a_run_with_one_message_and_loses_nothing(tmp_path, mo
         (["--set", "precoder=zf"], "precoder='zf'. Use --algo shared-ppo"),
         (["--algo", "counterfactual", "--set", "link=nr"], "link='nr'. Use --algo shared-ppo"),
         (["--set", "csi_delay=2"], "aged or noisy"),
+        (["--set", "overhead=0.1"], "overhead=0.1"),
+        (["--network", "moves", "--set", "frame=DDSU"], "a TDD frame"),
         (["--set", "pilot_cost=0.01"], "pilot_cost=0.01"),
         (["--algo", "bc", "--set", "subbands=2"], "sub-bands. Use --algo shared-ppo"),
         (["--varied", "--set", "los=steady"], "cannot keep this env's los"),

@@ -5,119 +5,107 @@ from typing import NamedTuple
 
 import numpy as np
 
-from agents.moves.cell.features import BEAM, MOVE
-from agents.moves.cell.memory import KEPT, Memory, Rules
-from agents.moves.cell.users import KEPT_POWER, PRICE, SCALE, Users, busy_users
-from agents.moves.choosing import CLOSED, Guide, Sample, Turn, choose
-from agents.moves.perceptrons import Packed, apply
-from beamgym.compute.dense import copy_row, fill_row, table
+from agents.moves.cell.features import BEAM, TRAIT
+from agents.moves.cell.memory import KEPT, Memory
+from agents.moves.cell.users import TERM, Users, busy_users
+from agents.moves.choosing import CLOSED, Chooser, Turn, choose, new_turn, value_moves
+from agents.moves.perceptrons import Packed
+from beamgym.compute.dense import copy_row, fill_row, padded
 from beamgym.compute.jit import kernel, lean_kernel
 from beamgym.compute.simd_real import SINGLES, log1p, read, repeated_single, write
 from beamgym.radio.grant import NOBODY
 
-SHARED_SNR, SINGLE_SNR = 1 / 24, 1 / 2  # of the SNR under all of P
-_MEASURES = 3  # shared, single and usual
+# What a stream keeps of the SNR under all of P, among many and by itself.
+SHARED_SNR, SINGLE_SNR = 1 / 24, 1 / 2
+MIN_GRANTS = 0.01  # A user who has had no grants still has this weight, so that its beams can be found.
+SHARED, SINGLE, USUAL = range(3)  # the measures of a user's SNR
+MEASURE_ROWS = (BEAM.shared, BEAM.single, BEAM.usual)
 
 
-class Cover(NamedTuple):
-    """What the beams so far gather of C users' SNRs, by each measure."""
+class Coverage(NamedTuple):
+    """How much the beams so far gather of C users' SNRs, by each of the three measures."""
 
     turn: Turn
-    snr: np.ndarray  # (3 C, M)
-    gathered: np.ndarray  # (3 C,) one more than the sum on the beams so far
-    demands: np.ndarray  # (C, 3) by price, by worth and by grants
+    snr: np.ndarray  # (3, C, M padded) on each beam that is still free
+    gathered: np.ndarray  # (3, C) one more than the sum on the beams so far
+    by_price: np.ndarray  # (C,) the users' weights in ``GainRows``
+    by_priced_rate: np.ndarray
+    by_grants: np.ndarray
 
 
 @kernel
-def new_cover(users: int, antennas: int, beams: int) -> Cover:
-    """Room for one decision."""
-    moves = np.full((2, antennas), NOBODY)
+def new_coverage(network: Packed, users: int, antennas: int, beams: int) -> Coverage:
+    """Empty tables for one decision."""
+    turn = new_turn(network, antennas, 0, np.empty(beams, np.int64))
     for beam in range(antennas):
-        moves[1, beam] = beam
-    turn = Turn(
-        table(len(BEAM) + 1, antennas),
-        table(1, antennas),
-        moves,
-        np.empty(0, np.int64),
-        np.empty(beams, np.int64),
-    )
-    gathered, demands = np.empty(_MEASURES * users, np.float32), np.empty((users, 3), np.float32)
-    return Cover(turn, table(_MEASURES * users, antennas), gathered, demands)
+        turn.move_beams[beam] = beam
+    snr = np.zeros((3, users, padded(antennas, SINGLES)), np.float32)
+    weights = np.empty((3, users), np.float32)
+    return Coverage(turn, snr, np.empty((3, users), np.float32), weights[0], weights[1], weights[2])
 
 
 @lean_kernel
-def _load(cover: Cover, users: Users, memory: Memory, snr: np.ndarray, count: int, rules: Rules) -> None:
-    cover.gathered.fill(1.0)
+def _load(coverage: Coverage, users: Users, memory: Memory, snr: np.ndarray, count: int) -> None:
+    coverage.gathered.fill(1.0)
+    streams = users.setup.streams
     for place in range(count):
-        n, scale, row = users.listed[place], users.terms[SCALE, place], _MEASURES * place
-        known, usual = users.terms[KEPT_POWER, place] * scale, np.float32(scale * rules.streams * SHARED_SNR)
+        n, scale = users.listed[place], users.terms[TERM.scale, place]
+        known, usual = users.terms[TERM.aligned, place] * scale, np.float32(scale * streams * SHARED_SNR)
         for beam in range(snr.shape[1]):
-            cover.snr[row + 1, beam] = memory.strength[n, beam] * known
-            cover.snr[row + 2, beam] = snr[n, beam] * usual
-        copy_row(cover.snr, row, cover.snr, row + 1, SHARED_SNR, snr.shape[1])
-        copy_row(cover.snr, row + 1, cover.snr, row + 1, SINGLE_SNR, snr.shape[1])
-        price = users.terms[PRICE, place] * users.traits[MOVE.room, place]
-        cover.demands[place, 0], cover.demands[place, 1] = price, price * users.traits[MOVE.worth, place] ** 2
-        cover.demands[place, 2] = price * (memory.kept[KEPT.grants, n] + 0.01)
+            coverage.snr[SHARED, place, beam] = memory.strength[n, beam] * known * np.float32(SHARED_SNR)
+            coverage.snr[SINGLE, place, beam] = memory.strength[n, beam] * known * np.float32(SINGLE_SNR)
+            coverage.snr[USUAL, place, beam] = snr[n, beam] * usual
+        coverage.by_price[place] = price = users.terms[TERM.price, place] * users.traits[TRAIT.need, place]
+        coverage.by_priced_rate[place] = price * users.traits[TRAIT.priced_rate, place] ** 2
+        coverage.by_grants[place] = price * (memory.kept[KEPT.grants, n] + MIN_GRANTS)
 
 
 @lean_kernel
-def _describe(cover: Cover, count: int, antennas: int) -> None:
-    rows, demands = cover.turn.features, cover.demands
-    for measure in range(_MEASURES):
+def _describe_beams(coverage: Coverage, count: int, antennas: int) -> None:
+    rows = coverage.turn.features
+    for measure, names in enumerate(MEASURE_ROWS):
+        snr, gathered = coverage.snr[measure], coverage.gathered[measure]
         for column in range(0, antennas, SINGLES):
-            by_price = by_worth = by_grants = repeated_single(0.0)
+            by_price = by_priced_rate = by_grants = repeated_single(0.0)
             for place in range(count):
-                row = _MEASURES * place + measure
-                rise = log1p(read(cover.snr, row, column) * (np.float32(1.0) / cover.gathered[row]))
-                by_price, by_worth = by_price + rise * demands[place, 0], by_worth + rise * demands[place, 1]
-                by_grants = by_grants + rise * demands[place, 2]
-            write(rows, 3 * measure, column, by_price)
-            write(rows, 3 * measure + 1, column, by_worth)
-            write(rows, 3 * measure + 2, column, by_grants)
-    for row in range(3 * _MEASURES):
-        most = np.float32(1e-20)
-        for beam in range(antennas):
-            most = max(most, rows[row, beam])
-        copy_row(rows, row, rows, row, 1 / most, antennas)
-        if row == BEAM.shared or row == BEAM.single:
-            fill_row(
-                rows,
-                BEAM.scale if row == BEAM.shared else BEAM.single_scale,
-                math.log(most + 1e-4) / 2,
-                antennas,
-            )
+                gain = log1p(read(snr, place, column) * (np.float32(1.0) / gathered[place]))
+                by_price = by_price + gain * coverage.by_price[place]
+                by_priced_rate = by_priced_rate + gain * coverage.by_priced_rate[place]
+                by_grants = by_grants + gain * coverage.by_grants[place]
+            write(rows, names.by_price, column, by_price)
+            write(rows, names.by_priced_rate, column, by_priced_rate)
+            write(rows, names.by_grants, column, by_grants)
+        for row in names:
+            most = np.float32(1e-20)
+            for beam in range(antennas):
+                most = max(most, rows[row, beam])
+            copy_row(rows, row, rows, row, 1 / most, antennas)
+            if row == names.by_price and measure != USUAL:
+                scale_row = BEAM.scale if measure == SHARED else BEAM.single_scale
+                fill_row(rows, scale_row, math.log(most + 1e-4), antennas)
 
 
 @lean_kernel
 def choose_beams(
-    network: Packed,
-    cover: Cover,
-    users: Users,
-    memory: Memory,
-    snr: np.ndarray,
-    count: int,
-    rules: Rules,
-    steering: tuple[Guide, Sample, int],
-    scratch: np.ndarray,
+    chooser: Chooser, coverage: Coverage, users: Users, memory: Memory, snr: np.ndarray, count: int
 ) -> None:
-    """Fill ``cover.turn.beams`` for ``count`` listed users."""
-    turn, antennas, (guide, sample, env) = cover.turn, snr.shape[1], steering
-    _load(cover, users, memory, snr, count, rules)
+    """Fill ``coverage.turn.beams`` for ``count`` listed users."""
+    turn, setup, antennas = coverage.turn, users.setup, snr.shape[1]
+    _load(coverage, users, memory, snr, count)
     turn.beams.fill(NOBODY)
     for beam in range(antennas):
         turn.features[BEAM.was_selected, beam], memory.selected[beam] = memory.selected[beam], 0.0
     fill_row(turn.features, BEAM.busy, busy_users(users, count), antennas)
-    fill_row(turn.features, BEAM.real_traffic, rules.real_traffic, antennas)
-    for size in range(rules.beams):
-        _describe(cover, count, antennas)
-        fill_row(turn.features, BEAM.size, math.log1p(size) / 2, antennas)
-        apply(network, turn.features, turn.values, scratch, antennas)
-        for beam in range(antennas):
-            value = turn.values[0, beam]
-            turn.values[0, beam] = CLOSED if memory.selected[beam] else value if value > -1e9 else -1e9
-        turn.beams[size] = beam = choose(turn, antennas, 0, False, guide, sample, env)
+    fill_row(turn.features, BEAM.real_traffic, setup.real_traffic, antennas)
+    for size in range(setup.beams):
+        _describe_beams(coverage, count, antennas)
+        fill_row(turn.features, BEAM.size, math.log1p(size), antennas)
+        value_moves(chooser, turn, antennas)
+        for beam in turn.beams[:size]:
+            turn.values[0, beam] = CLOSED
+        turn.beams[size] = beam = choose(chooser, turn, antennas, 0, False)
         memory.selected[beam] = 1.0
-        for row in range(_MEASURES * count):
-            cover.gathered[row] += cover.snr[row, beam]
-            cover.snr[row, beam] = 0.0
+        for measure in range(len(MEASURE_ROWS)):
+            for place in range(count):
+                coverage.gathered[measure, place] += coverage.snr[measure, place, beam]
+                coverage.snr[measure, place, beam] = 0.0

@@ -5,107 +5,87 @@ from typing import NamedTuple
 
 import numpy as np
 
-from agents.moves.cell.features import USER
-from agents.moves.limits import SAME_DROP
+from agents.moves.cell.features import LAYOUTS, TRAIT, USER
+from agents.moves.inputs import SEEN, SLOTS, Setup, amount, power_profile, starts_episode
 from agents.moves.perceptrons import numbered
-from beamgym.compute.jit import lean_kernel
+from beamgym.compute.jit import kernel, lean_kernel
+from beamgym.engine.config import Config
 
-SOUNDINGS = 10.0  # that a mean rests on, at most
-NACK_MEMORY = 0.9
-
-
-class Rules(NamedTuple):
-    """What the agent is told of its env: the base station's own settings, and no user's speed."""
-
-    streams: int
-    beams: int
-    flexible: bool
-    per_user: bool
-    real_traffic: bool
-    files: bool  # whether each file's throughput counts
-    deadline: int  # in slots, or 0
-    power: float
-    period: int
-    noise: float  # the sounding's error, over a user's mean power
-
-
-class _Seen(NamedTuple):
-    """The entries of the observation that it reads beside ``beam_power`` and ``estimate``."""
-
-    weights: int
-    queues: int
-    average_rate: int
-    head_age: int
-    head_left: int
-    link_offset_db: int
-    link_rate: int
-    ack: int
-    resend: int
-    csi_age: int
-    csi_agreement: int
+OBSERVED = tuple(set(SEEN._fields) - {"last_rate", "rate_known", "rate_age", "block_phase"})
+SOUNDING_WINDOW = 10.0  # the soundings over which a mean runs
+NACK_MEMORY = 0.9  # the share of the running mean of NACKs that each new ACK or NACK keeps
+GRANT_MEMORY = 0.7  # the same for a user's running mean of grants, in each slot
+NOISE_IN_DRIFT = 1.8  # Two noisy estimates differ by nearly twice the noise even if the channel stands still.
+NEW_PACKET = 1.3  # A ``head_age`` under this, which is a log, is that of a packet that is one slot old.
 
 
 class _Kept(NamedTuple):
-    power: int  # the SNR under all of P
-    estimated: int  # the same of the estimate
+    """The rows that each user has in the memory beside its features. SNRs are under all of P."""
+
+    mean_snr: int
+    estimated_snr: int
     drift: int
-    grants: int  # a running share of the sub-bands
-    idle: int  # slots since a packet came
+    grants: int  # its running share of the sub-bands
+    idle: int  # the slots since a packet came
     failed_bands: int
     failed_rate: int
     failed_twice: int
 
 
-class _Pooled(NamedTuple):
-    slots: int
-    delivered: int
-    age: int
-    soundings: int
-
-
-SEEN, KEPT, POOLED = numbered(_Seen), numbered(_Kept), numbered(_Pooled)
+KEPT = numbered(_Kept)
+AGE, COUNT = range(2)  # the entries of ``Memory.soundings``
+# A grant's number of sub-bands, its mean predicted rate, and whether it resends.
+BANDS, RATE, RESENT = range(3)
 
 
 class Memory(NamedTuple):
-    """The state of B decisions, or of one."""
+    """The state of B downlinks, or of one."""
 
-    features: np.ndarray  # (B, USER and one more, N padded)
+    clock: np.ndarray  # (B, 2)
+    last_snrs: np.ndarray  # (B, N)
+    features: np.ndarray  # an input table of ``USER`` for each
     kept: np.ndarray  # (B, KEPT, N)
-    pooled: np.ndarray  # (B, POOLED)
+    soundings: np.ndarray  # (B, 2) the age of the latest, and their number
     estimate: np.ndarray  # (B, F, N, M, 2) the latest
     strength: np.ndarray  # (B, N, M) its SNR under all of P, as a mean over the sub-bands
-    motion: np.ndarray  # (B, N, M) the same of what is new in an estimate, as a mean over the soundings
-    sent: np.ndarray  # (B, ack_delay, 3, N) a ring of grants: their sub-bands, promised rate, whether resent
+    motion: np.ndarray  # (B, N, M) the same for what is new in an estimate, as a mean over the soundings
+    sent: np.ndarray  # (B, ack_delay, 3, N) a ring of the grants whose ACKs have not come
     selected: np.ndarray  # (B, M) the latest beams
 
 
+def new_memory(config: Config, batch: int) -> Memory:
+    """The memory of so many downlinks before their episodes."""
+    users, antennas = config.receivers, config.num_antennas
+    shapes = {"clock": (2,), "last_snrs": (users,), "kept": (len(KEPT), users), "soundings": (2,)}
+    shapes |= {"estimate": (config.subbands, users, antennas, 2), "sent": (config.ack_delay, 3, users)}
+    shapes |= {"strength": (users, antennas), "motion": (users, antennas), "selected": (antennas,)}
+    arrays = {name: np.zeros((batch, *shape), np.float32) for name, shape in shapes.items()}
+    return Memory(features=LAYOUTS["belief"].input_tables(batch, users), **arrays)
+
+
+@kernel
+def memory_of(batch: Memory, env: int) -> Memory:
+    """The memory of one downlink of a ``batch``."""
+    per_user = batch.clock[env], batch.last_snrs[env], batch.features[env], batch.kept[env]
+    csi = batch.soundings[env], batch.estimate[env], batch.strength[env], batch.motion[env]
+    return Memory(*per_user, *csi, batch.sent[env], batch.selected[env])
+
+
 @lean_kernel
-def describe(memory: Memory, seen: np.ndarray, snr: np.ndarray, rules: Rules) -> None:
-    """Write what the statistical CSI ``snr`` (N, M) says, after a fresh start if this is a new episode."""
-    features, kept, pooled, moved, delivered = memory.features, memory.kept, memory.pooled, 0, 0.0
+def _describe_users(memory: Memory, snr: np.ndarray, streams: int) -> None:
+    """Write what the statistical CSI ``snr`` (N, M) of one of so many ``streams`` says of each user."""
     for n in range(len(snr)):
-        total = squares = most = 1e-30
-        for value in snr[n]:
-            total, squares, most = total + value, squares + np.float64(value) ** 2, max(most, value)
-        moved += abs(total * rules.streams - kept[KEPT.power, n]) > SAME_DROP * total * rules.streams
-        kept[KEPT.power, n], delivered = total * rules.streams, delivered + seen[SEEN.average_rate, n]
-        features[USER.alone, n], features[USER.peak_share, n] = math.log2(1 + total) / 4, most / total
-        features[USER.concentration, n] = min(squares / total**2, 1.0)
-    if not pooled[POOLED.slots] or 2 * moved >= len(snr) or (pooled[POOLED.delivered] and not delivered):
-        features[USER.estimated_gain :].fill(0.0)
-        kept[KEPT.estimated :].fill(0.0)
-        pooled.fill(0.0)
-        memory.motion.fill(0.0)
-        memory.sent.fill(0.0)
-        memory.selected.fill(0.0)
-    pooled[POOLED.delivered] = delivered
+        total, peak, memory.features[USER.concentration, n] = power_profile(snr[n])
+        memory.kept[KEPT.mean_snr, n] = total * streams
+        memory.features[USER.single_user_rate, n] = math.log2(1 + total)
+        memory.features[USER.peak_share, n] = max(snr[n, peak], 1e-30) / total
 
 
 @lean_kernel
-def _compare(memory: Memory, estimate: np.ndarray, n: int, power: float, share: float) -> float:
-    """Move user ``n``'s ``motion`` by this ``share``, towards the part of ``estimate`` that the last one lacks.
+def _update_motion(memory: Memory, estimate: np.ndarray, n: int, power: float, share: float) -> float:
+    """Move user ``n``'s ``motion`` by this ``share`` towards what is new in ``estimate``. Returns that part's SNR.
 
-    A turn or a scaling of a whole channel does a precoder no harm, so that part is the orthogonal one.
+    Rotating or scaling a whole channel does a precoder no harm, so only the orthogonal part counts as new.
     """
     motion, total, scale = memory.motion[n], 0.0, power / len(estimate)
     for beam in range(len(motion)):
@@ -125,54 +105,86 @@ def _compare(memory: Memory, estimate: np.ndarray, n: int, power: float, share: 
 
 
 @lean_kernel
-def sound(memory: Memory, seen: np.ndarray, estimate: np.ndarray, rules: Rules) -> None:
+def _drift_feature(drift: float, noise: float) -> float:
+    return math.log(max(drift - NOISE_IN_DRIFT * noise, 0.0) + 2e-3) / 2 + 1
+
+
+@lean_kernel
+def _take_estimate(memory: Memory, seen: np.ndarray, estimate: np.ndarray, setup: Setup) -> None:
     """Take in the ``estimate`` (F, N, M, 2) if it is a new one, and note its age."""
-    features, kept, pooled = memory.features, memory.kept, memory.pooled
-    age = round(2.0 ** seen[SEEN.csi_age, 0] - 1)
-    is_new, soundings = not pooled[POOLED.slots] or age != pooled[POOLED.age] + 1, pooled[POOLED.soundings]
+    features, kept, soundings = memory.features, memory.kept, memory.soundings[COUNT]
+    age = round(amount(seen, SEEN.csi_age, 0))
+    is_new = not memory.clock[SLOTS] or age != memory.soundings[AGE] + 1
     for n in range(seen.shape[1] if is_new else 0):
-        mean, strength, total, squares = kept[KEPT.power, n] + 1e-30, memory.strength[n], 1e-30, 0.0
-        share = 1 / min(max(soundings, 1.0), SOUNDINGS)
-        moved = _compare(memory, estimate, n, rules.power, share) if soundings else 0.0
+        mean, strength = kept[KEPT.mean_snr, n] + 1e-30, memory.strength[n]
+        share = 1 / min(max(soundings, 1.0), SOUNDING_WINDOW)
+        drift = _update_motion(memory, estimate, n, setup.power, share) / mean if soundings else 0.0
         strength.fill(0.0)
         for band in range(len(estimate)):
             old, new = memory.estimate[band, n], estimate[band, n]
             for beam in range(len(strength)):
                 old[beam, 0], old[beam, 1] = real, imaginary = new[beam, 0], new[beam, 1]
-                strength[beam] += (real * real + imaginary * imaginary) * (rules.power / len(estimate))
-        for value in strength:
-            total, squares = total + value, squares + np.float64(value) ** 2
-        gain, kept[KEPT.estimated, n] = math.log(total / mean + 1e-3), total
+                strength[beam] += (real * real + imaginary * imaginary) * (setup.power / len(estimate))
+        total, _, features[USER.estimated_concentration, n] = power_profile(strength)
+        gain, kept[KEPT.estimated_snr, n] = math.log(total / mean + 1e-3), total
         if soundings:
-            kept[KEPT.drift, n] += share * (moved / mean - kept[KEPT.drift, n])
+            kept[KEPT.drift, n] += share * (drift - kept[KEPT.drift, n])
             features[USER.trend, n] = gain - features[USER.estimated_gain, n]
-            features[USER.drift, n] = (
-                math.log(max(kept[KEPT.drift, n] - 1.8 * rules.noise, 0.0) + 2e-3) / 2 + 1
-            )
-            features[USER.last_drift, n] = math.log(max(moved / mean - 1.8 * rules.noise, 0.0) + 2e-3) / 2 + 1
+            features[USER.drift, n] = _drift_feature(kept[KEPT.drift, n], setup.csi_noise)
+            features[USER.last_drift, n] = _drift_feature(drift, setup.csi_noise)
             features[USER.soundings, n] = 1.5 - share
-        features[USER.estimated_gain, n], features[USER.estimated_concentration, n] = gain, squares / total**2
+        features[USER.estimated_gain, n] = gain
+    periods = min(age / setup.csi_period, 3.0)
     for n in range(seen.shape[1]):
         features[USER.agreement, n] = seen[SEEN.csi_agreement, n]
-        features[USER.noise, n] = math.log(rules.noise + 1e-3) / 3
-        features[USER.age, n] = min(age / rules.period, 3.0)
-        features[USER.log_age, n] = math.log(min(age / rules.period, 3.0) + 0.03) / 2
-        features[USER.log_period, n] = math.log(rules.period) / 3 - 1
-    pooled[POOLED.age], pooled[POOLED.soundings] = age, soundings + is_new
+        features[USER.noise, n] = math.log(setup.csi_noise + 1e-3) / 3
+        features[USER.age, n], features[USER.log_age, n] = periods, math.log(periods + 0.03)
+        features[USER.log_period, n] = math.log(setup.csi_period) / 3 - 1
+    memory.soundings[AGE], memory.soundings[COUNT] = age, soundings + is_new
 
 
 @lean_kernel
-def hear(memory: Memory, seen: np.ndarray) -> None:
-    """Take in the ACKs and NACKs, which are of the oldest grants in the ring."""
+def _take_acks(memory: Memory, seen: np.ndarray) -> None:
+    """Take in the ACKs and NACKs, which are those of the oldest grants in the ring."""
     features, kept = memory.features, memory.kept
-    sent = memory.sent[int(memory.pooled[POOLED.slots]) % len(memory.sent)]
+    sent = memory.sent[int(memory.clock[SLOTS]) % len(memory.sent)]
     for n in range(seen.shape[1]):
         ack = seen[SEEN.ack, n]
-        if ack and not sent[2, n]:
+        if ack and not sent[RESENT, n]:
             features[USER.nacks, n] += (1 - NACK_MEMORY) * (3 * (ack < 0) - features[USER.nacks, n])
         if ack < 0:
-            kept[KEPT.failed_twice, n] = sent[2, n]
-            if not sent[2, n]:
-                kept[KEPT.failed_bands, n], kept[KEPT.failed_rate, n] = sent[0, n], sent[1, n]
+            kept[KEPT.failed_twice, n] = sent[RESENT, n]
+            if not sent[RESENT, n]:
+                kept[KEPT.failed_bands, n], kept[KEPT.failed_rate, n] = sent[BANDS, n], sent[RATE, n]
         features[USER.offset, n] = seen[SEEN.link_offset_db, n] / 6
-        kept[KEPT.idle, n] = 0.0 if 0.0 < seen[SEEN.head_age, n] < 1.3 else kept[KEPT.idle, n] + 1
+        kept[KEPT.idle, n] = 0.0 if 0.0 < seen[SEEN.head_age, n] < NEW_PACKET else kept[KEPT.idle, n] + 1
+
+
+@lean_kernel
+def observe(memory: Memory, seen: np.ndarray, snr: np.ndarray, estimate: np.ndarray, setup: Setup) -> None:
+    """Take in one slot's observation, after a fresh start if it is of a new episode."""
+    _describe_users(memory, snr, setup.streams)
+    if starts_episode(memory.clock, memory.last_snrs, memory.kept[KEPT.mean_snr], seen):
+        memory.clock[SLOTS] = 0.0
+        for table in (memory.features, memory.kept, memory.motion):
+            table.fill(0.0)
+        memory.soundings.fill(0.0)
+        memory.sent.fill(0.0)
+        memory.selected.fill(0.0)
+        _describe_users(memory, snr, setup.streams)
+    _take_estimate(memory, seen, estimate, setup)
+    _take_acks(memory, seen)
+
+
+@lean_kernel
+def note_grants(memory: Memory, listed: np.ndarray, traits: np.ndarray, rates: np.ndarray) -> None:
+    """Remember the grants of the ``listed`` users until their ACKs come, and end the slot."""
+    sent, grants = memory.sent[int(memory.clock[SLOTS]) % len(memory.sent)], memory.kept[KEPT.grants]
+    sent.fill(0.0)
+    for place, n in enumerate(listed):
+        sent[BANDS, n], sent[RESENT, n] = traits[TRAIT.granted, place], traits[TRAIT.resend, place]
+        sent[RATE, n] = rates[place] / max(sent[BANDS, n], 1.0)
+    for n in range(len(grants)):
+        grants[n] += (1 - GRANT_MEMORY) * (sent[BANDS, n] / len(memory.estimate) - grants[n])
+    cycle = 1000 * len(memory.sent)  # The clock wraps around, so that it stays exact in float32.
+    memory.clock[SLOTS] = memory.clock[SLOTS] % cycle + 1

@@ -1,29 +1,30 @@
-"""The price of a bit of each user's: what delivering it now is worth to the env's headline metric."""
+"""The price of each user's bits: what delivering one now is worth, for files and for packets with deadlines."""
 
 import math
 
 import numpy as np
 
 from agents.moves.cell.features import BELIEF, OUTLOOK, PACKET, USER
-from agents.moves.cell.memory import KEPT, SEEN, Memory, Rules
+from agents.moves.cell.memory import KEPT, Memory
+from agents.moves.inputs import SEEN, amount
 from agents.moves.perceptrons import Packed, apply
 from beamgym.compute.jit import lean_kernel
 
-TOP_RATE = 7.4  # of the highest MCS, in bit/s/Hz
-LEAST_PRICE = 1e-3  # of a slot's service, in late packets. A hopeless packet is served if no other waits.
-GRANTS = (0.0, 1.0, 2.0)  # in slots' worth of service: none, then those of which the better sets a price
-
-
-@lean_kernel
-def amount(seen: np.ndarray, row: int, n: int) -> float:
-    """An entry that is observed as ``log2(1 + x)``."""
-    return math.expm1(seen[row, n] * math.log(2.0))
+MIN_RATE, MAX_RATE = 0.1, 7.4  # about those of the lowest and the highest MCS, in bit/s/Hz
+# A file is expected to get these shares of the SNR and the slots.
+FILE_SNR_SHARE, FILE_SLOT_SHARE = 1 / 4, 1 / 2
+ATTAINABLE_LOSS_DB = 3  # how far a user who is served alone falls short of its estimated SNR on all beams
+EVEN_PRESSURE = 1.1  # A packet that needs this many times the slots that it has left is given an even chance.
+MIN_PRICE = 1e-3  # in late packets for a slot's service. So a hopeless packet is served if no other waits.
+# In slots of service. Of the last two, the one that gains more per bit sets the price.
+GRANTS = (0.0, 1.0, 2.0)
+MIN_GRANT = 0.2  # A smaller remainder of a packet is priced as if it took this share of a slot.
 
 
 @lean_kernel
 def file_price(memory: Memory, seen: np.ndarray, n: int) -> float:
-    """The derivative of a file's log throughput, if it goes on at half of the rate that its user would get alone."""
-    rate = math.log2(1 + memory.kept[KEPT.power, n] / 4) / 2
+    """The derivative of the log throughput of user ``n``'s oldest file."""
+    rate = math.log2(1 + memory.kept[KEPT.mean_snr, n] * FILE_SNR_SHARE) * FILE_SLOT_SHARE
     return 1 / (amount(seen, SEEN.head_age, n) * rate + amount(seen, SEEN.head_left, n) + 1e-9)
 
 
@@ -36,47 +37,45 @@ def _head_backlog(seen: np.ndarray, n: int) -> float:
 
 @lean_kernel
 def _write_packet(rows: np.ndarray, n: int, backlog: float, slots: float, deadline: int) -> None:
-    work = backlog / (4 * rows[PACKET.hoped_rate, n])
-    rows[PACKET.backlog, n], rows[PACKET.work, n] = math.log1p(backlog) / 2, min(work / deadline, 3.0)
+    work = backlog / rows[PACKET.attainable_rate, n]
+    rows[PACKET.backlog, n], rows[PACKET.work, n] = math.log1p(backlog), min(work / deadline, 3.0)
     rows[PACKET.pressure, n] = math.log(min(work / max(slots, 0.5), 10.0) + 0.05)
-    rows[PACKET.time_left, n], rows[PACKET.log_time_left, n] = slots / deadline, math.log1p(slots) / 2
+    rows[PACKET.time_left, n], rows[PACKET.log_time_left, n] = slots / deadline, math.log1p(slots)
 
 
 @lean_kernel
 def describe_packets(
-    rows: np.ndarray, memory: Memory, beliefs: np.ndarray, seen: np.ndarray, rules: Rules
+    rows: np.ndarray, memory: Memory, beliefs: np.ndarray, seen: np.ndarray, deadline: int
 ) -> None:
     """Write the critic's features of each user's oldest packet, as it stands now."""
-    features, users = memory.features, seen.shape[1]
+    features, kept, users = memory.features, memory.kept, seen.shape[1]
     for n in range(users):
-        snr = memory.kept[KEPT.estimated, n] * 10 ** (-0.3 - seen[SEEN.link_offset_db, n] / 10)
-        rows[PACKET.hoped_rate, n] = min(max(math.log2(1 + snr), 0.1), TOP_RATE) / 4
-        slots = max(rules.deadline + 1 - amount(seen, SEEN.head_age, n), 0.0)
-        _write_packet(rows, n, _head_backlog(seen, n), slots, rules.deadline)
-        rows[PACKET.alone, n] = math.log2(1 + memory.kept[KEPT.power, n]) / 4
-        rows[PACKET.link_rate, n] = seen[SEEN.link_rate, n] / 4
+        snr = kept[KEPT.estimated_snr, n] * 10 ** (
+            -ATTAINABLE_LOSS_DB / 10 - seen[SEEN.link_offset_db, n] / 10
+        )
+        rows[PACKET.attainable_rate, n] = min(max(math.log2(1 + snr), MIN_RATE), MAX_RATE)
+        slots = max(deadline + 1 - amount(seen, SEEN.head_age, n), 0.0)
+        _write_packet(rows, n, _head_backlog(seen, n), slots, deadline)
+        rows[PACKET.single_user_rate, n] = math.log2(1 + kept[KEPT.mean_snr, n])
+        rows[PACKET.link_rate, n], rows[PACKET.resend, n] = seen[SEEN.link_rate, n], seen[SEEN.resend, n]
         rows[PACKET.estimated_gain, n] = features[USER.estimated_gain, n]
-        rows[PACKET.trend, n] = features[USER.trend, n]
-        rows[PACKET.drift, n] = features[USER.drift, n]
-        rows[PACKET.error, n] = beliefs[BELIEF.error, n] / 2 + 1
+        rows[PACKET.trend, n], rows[PACKET.drift, n] = features[USER.trend, n], features[USER.drift, n]
         rows[PACKET.age, n], rows[PACKET.offset, n] = features[USER.age, n], features[USER.offset, n]
-        rows[PACKET.resend, n] = seen[SEEN.resend, n]
+        rows[PACKET.error, n] = beliefs[BELIEF.error, n] / 2 + 1
     for n in range(users):
         busy = pressures = worst = works = earlier = coming = 0.0
         for other in range(users):
             if other != n and rows[PACKET.backlog, other] > 0.0:
                 pressure = math.exp(rows[PACKET.pressure, other])
-                chance = 1 / (1 + (pressure / 1.1) ** 4)
+                chance = 1 / (1 + (pressure / EVEN_PRESSURE) ** 4)
                 work = chance * rows[PACKET.work, other]
-                is_first = seen[SEEN.head_age, other] > seen[SEEN.head_age, n]
-                busy = busy + 1
-                pressures = pressures + chance * pressure
+                is_earlier = seen[SEEN.head_age, other] > seen[SEEN.head_age, n]
+                busy, pressures = busy + 1, pressures + chance * pressure
                 worst = max(worst, chance * pressure)
-                works, earlier = works + work, earlier + work * is_first
+                works, earlier = works + work, earlier + work * is_earlier
             elif other != n:
-                coming += min(memory.kept[KEPT.idle, other] / rules.deadline, 2.0) ** 2 / (
-                    8 * rows[PACKET.hoped_rate, other] + 2
-                )
+                nearness = min(kept[KEPT.idle, other] / deadline, 2.0) ** 2
+                coming += nearness / (2 * rows[PACKET.attainable_rate, other] + 2)
         rows[PACKET.others_busy, n], rows[PACKET.others_pressure, n] = math.log1p(busy), pressures
         rows[PACKET.worst_pressure, n], rows[PACKET.others_work, n] = worst, works
         rows[PACKET.earlier_work, n], rows[PACKET.coming_work, n] = earlier, coming
@@ -88,20 +87,20 @@ def deadline_prices(
 ) -> None:
     """How many fewer packets the ``critic`` expects to be late, for each bit of a grant in this slot.
 
-    That counts the user's own packet, and the room that it leaves for the others. ``rows`` are overwritten.
+    That counts the user's own packet, and the slots that it frees for the others. ``rows`` are overwritten.
     """
-    (outlook, scratch, unserved), users = tables, seen.shape[1]
-    for slots_worth in GRANTS:
+    (outlook, hidden, unserved_cost), users = tables, seen.shape[1]
+    for grant in GRANTS:
         for n in range(users):
-            backlog = max(_head_backlog(seen, n) - slots_worth * 4 * rows[PACKET.hoped_rate, n], 0.0)
+            backlog = max(_head_backlog(seen, n) - grant * rows[PACKET.attainable_rate, n], 0.0)
             _write_packet(rows, n, backlog, max(deadline - amount(seen, SEEN.head_age, n), 0.0), deadline)
-        apply(critic, rows, outlook, scratch, users)
+        apply(critic, rows, outlook, hidden, users)
         for n in range(users):
-            has_time, rate = rows[PACKET.time_left, n] * deadline > 0.5, 4 * rows[PACKET.hoped_rate, n]
+            has_time, rate = deadline - amount(seen, SEEN.head_age, n) > 0.5, rows[PACKET.attainable_rate, n]
             late = 1 / (1 + math.exp(-outlook[OUTLOOK.late, n])) if has_time else 1.0
             cost = late * (rows[PACKET.backlog, n] > 0.0) + outlook[OUTLOOK.others_late, n]
-            sent = min(_head_backlog(seen, n), slots_worth * rate)
-            if not slots_worth:
-                unserved[0, n], prices[n] = cost, LEAST_PRICE / rate
+            sent = min(_head_backlog(seen, n), grant * rate)
+            if not grant:
+                unserved_cost[n], prices[n] = cost, MIN_PRICE / rate
             elif sent:
-                prices[n] = max(prices[n], (unserved[0, n] - cost) / max(sent, 0.2 * rate))
+                prices[n] = max(prices[n], (unserved_cost[n] - cost) / max(sent, MIN_GRANT * rate))

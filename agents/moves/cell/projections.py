@@ -1,4 +1,4 @@
-"""How each listed user's estimate lies to those of a sub-band's users, and what the unknown part would pick up.
+"""Projections of each listed user's estimate on a sub-band's users, and the interference that estimates miss.
 
 A complex entry takes two rows, its real part and then its imaginary part. A complex factor takes a block of 2 × 2.
 """
@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from agents.moves.cell.users import SCALE, Users
-from agents.moves.coupling import Sketch, enter_user
+from agents.moves.cell.users import TERM, Users
+from agents.moves.sinr_model import SinrModel, enter_user, new_sinr_model
 from beamgym.compute.dense import NO_FLOOR, invert_plus_identity, product, table
 from beamgym.compute.jit import kernel, lean_kernel
 from beamgym.compute.simd_real import SINGLES, larger, read, repeated_single, write
@@ -17,9 +17,10 @@ from beamgym.compute.simd_real import SINGLES, larger, read, repeated_single, wr
 class Work(NamedTuple):
     """Tables for a sub-band's L users on K beams, and for C listed users. SNRs are under all of P."""
 
+    model: SinrModel
     channels: np.ndarray  # (2 K, C) the estimates
     covered: np.ndarray  # one row: their SNRs
-    unknown: np.ndarray  # (K, C)
+    unknown: np.ndarray  # (K, C) the SNRs that the estimates are believed not to show
     adjoint: np.ndarray  # (2 L, 2 K) Gᴴ
     picked: np.ndarray  # (2 K, 2 L) G
     picked_unknown: np.ndarray  # (L, K)
@@ -28,32 +29,34 @@ class Work(NamedTuple):
     solved: np.ndarray  # (2 L, C)
     precoder: np.ndarray  # (2 K, 2 L)
     direction: np.ndarray  # (2 K, C), and then (K, C): the share of each one's own column on each beam
-    sent: np.ndarray  # (2, K + L) the share of the power on each beam; each column's scale
-    exposed: (
-        np.ndarray
-    )  # (L + 1, C) what each user would pick up of a new column. The last: a new user, of the others.
-    exposures: np.ndarray  # (L,) what each picks up of the others
+    beam_shares: np.ndarray  # (K,) the share of the power that is sent on each beam
+    column_scales: np.ndarray  # (L,) what turns each column's squared entries into such shares
+    interference: np.ndarray  # (L,) what each user's unknown part picks up of the other columns
+    # (L + 1, C) the same of a new column. Row L is the new user's, of the others.
+    added_interference: np.ndarray
 
 
 @kernel
-def new_work(users: int, streams: int, beams: int) -> Work:
-    """Room for one decision."""
-    moves, rows, entries = users + 1, 2 * streams, 2 * beams
+def new_work(moves: int, streams: int, beams: int) -> Work:
+    """Empty tables for one decision."""
+    rows, entries = 2 * streams, 2 * beams
     return Work(
-        table(entries, moves),
-        table(1, moves),
-        table(beams, moves),
-        table(rows, entries),
-        table(entries, rows),
-        table(streams, beams),
-        table(rows, moves),
-        table(rows + 1, rows),
-        table(rows, moves),
-        table(entries, rows),
-        table(entries, moves),
-        table(2, beams + streams),
-        table(streams + 1, moves),
-        np.zeros(streams, np.float32),
+        model=new_sinr_model(streams, moves),
+        channels=table(entries, moves),
+        covered=table(1, moves),
+        unknown=table(beams, moves),
+        adjoint=table(rows, entries),
+        picked=table(entries, rows),
+        picked_unknown=table(streams, beams),
+        inner=table(rows, moves),
+        inverse=table(rows + 1, rows),
+        solved=table(rows, moves),
+        precoder=table(entries, rows),
+        direction=table(entries, moves),
+        beam_shares=np.zeros(beams, np.float32),
+        column_scales=np.zeros(streams, np.float32),
+        interference=np.zeros(streams, np.float32),
+        added_interference=table(streams + 1, moves),
     )
 
 
@@ -65,7 +68,7 @@ def load_band(
     work.channels.fill(0.0)
     for place in range(count):
         row = estimate[users.listed[place]]
-        root = np.float32(np.sqrt(power * users.terms[SCALE, place]))
+        root = np.float32(np.sqrt(power * users.terms[TERM.scale, place]))
         at = np.uint64(place)
         for k in range(len(beams)):
             beam = np.uint64(beams[k])
@@ -89,8 +92,8 @@ def add_user(work: Work, j: int, place: int, beams: int) -> None:
 
 
 @lean_kernel
-def project(sketch: Sketch, work: Work, chosen: np.ndarray, beams: int, columns: int) -> None:
-    """Fill the ``sketch`` of adding each listed user to those at the places ``chosen``."""
+def project(work: Work, chosen: np.ndarray, beams: int, columns: int) -> None:
+    """Fill the SINR model of adding each listed user to those at the places ``chosen``."""
     count, inner, inverse, scale = len(chosen), work.inner, work.inverse, np.float32(1 / (len(chosen) + 1))
     product(inner, work.adjoint, work.channels, 2 * count, 2 * beams, columns, NO_FLOOR)
     for i in range(count):
@@ -101,44 +104,44 @@ def project(sketch: Sketch, work: Work, chosen: np.ndarray, beams: int, columns:
     invert_plus_identity(inverse, 2 * count)
     product(work.solved, inverse, inner, 2 * count, 2 * count, columns, NO_FLOOR)
     for j in range(count):
-        enter_user(sketch, j, inverse, 2 * j, 2 * count)
+        enter_user(work.model, j, inverse, 2 * j, 2 * count)
     for column in range(0, columns, SINGLES):
         left = read(work.covered, 0, column)
         for j in range(count):
             real = read(work.solved, 2 * j, column) * scale
             imaginary = read(work.solved, 2 * j + 1, column) * scale
             left = left - real * read(inner, 2 * j, column) - imaginary * read(inner, 2 * j + 1, column)
-            write(sketch.coupled, j, column, real * real + imaginary * imaginary)
-        write(sketch.gain, 0, column, larger(left, 0.0) * scale)
+            write(work.model.coupling, j, column, real * real + imaginary * imaginary)
+        write(work.model.gain, 0, column, larger(left, 0.0) * scale)
 
 
 @lean_kernel
-def _expose_chosen(work: Work, count: int, beams: int, per_user: bool) -> None:
+def _interference_of_chosen(work: Work, count: int, beams: int, per_user: bool) -> None:
     """The power on each beam, and what each of the ``count`` users picks up of the others' columns."""
-    precoder, sent, whole = work.precoder, work.sent, np.float32(1e-30)
+    precoder, shares, scales, whole = work.precoder, work.beam_shares, work.column_scales, np.float32(1e-30)
     product(precoder, work.picked, work.inverse, 2 * beams, 2 * count, 2 * count, NO_FLOOR)
     for j in range(count):
         used = np.float32(1e-30)
         for k in range(beams):
             precoder[2 * k, 2 * j] = precoder[2 * k, 2 * j] ** 2 + precoder[2 * k + 1, 2 * j] ** 2
             used += precoder[2 * k, 2 * j]
-        sent[1, j], whole = used * count, whole + used
-    sent[0].fill(0.0)
+        scales[j], whole = used * count, whole + used
+    shares.fill(0.0)
     for j in range(count):
-        sent[1, j] = 1 / (sent[1, j] if per_user else whole)
+        scales[j] = 1 / (scales[j] if per_user else whole)
         for k in range(beams):
-            sent[0, k] += precoder[2 * k, 2 * j] * sent[1, j]
+            shares[k] += precoder[2 * k, 2 * j] * scales[j]
     for j in range(count):
-        exposure = np.float32(0.0)
+        interference = np.float32(0.0)
         for k in range(beams):
-            exposure += work.picked_unknown[j, k] * (sent[0, k] - precoder[2 * k, 2 * j] * sent[1, j])
-        work.exposures[j] = max(exposure, 0.0)
+            interference += work.picked_unknown[j, k] * (shares[k] - precoder[2 * k, 2 * j] * scales[j])
+        work.interference[j] = max(interference, 0.0)
 
 
 @lean_kernel
-def expose(work: Work, count: int, beams: int, columns: int, per_user: bool) -> None:
-    """Fill ``exposed`` and ``exposures``, after ``project``. A new column points along the part that G leaves."""
-    _expose_chosen(work, count, beams, per_user)
+def add_interference(work: Work, count: int, beams: int, columns: int, per_user: bool) -> None:
+    """Fill both tables of interference, after ``project``. A new column points along the part that G leaves."""
+    _interference_of_chosen(work, count, beams, per_user)
     direction, scale = work.direction, np.float32(1 / (count + 1))
     product(direction, work.picked, work.solved, 2 * beams, 2 * count, columns, NO_FLOOR)
     for column in range(0, columns, SINGLES):
@@ -151,9 +154,9 @@ def expose(work: Work, count: int, beams: int, columns: int, per_user: bool) -> 
         share = 1.0 / whole
         for k in range(beams):
             write(direction, k, column, read(direction, k, column) * share)
-    product(work.exposed, work.picked_unknown, direction, count, beams, columns, NO_FLOOR)
+    product(work.added_interference, work.picked_unknown, direction, count, beams, columns, NO_FLOOR)
     for column in range(0, columns, SINGLES):
         sums = repeated_single(0.0)
         for k in range(beams):
-            sums = sums + read(work.unknown, k, column) * work.sent[0, k]
-        write(work.exposed, count, column, sums)
+            sums = sums + read(work.unknown, k, column) * work.beam_shares[k]
+        write(work.added_interference, count, column, sums)

@@ -1,48 +1,65 @@
-"""One decision's users who have something to send: their prices, and their channels as the agent believes them."""
+"""One decision's users who may be served: their prices, and their channels as the agent believes them."""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from agents.moves.cell.features import BELIEF, MOVE, USER
-from agents.moves.cell.memory import KEPT, SEEN, Memory, Rules
-from agents.moves.cell.prices import amount
-from agents.moves.limits import MOST_SNR, NO_LIMIT
+from agents.moves.cell.features import BELIEF, TRAIT, TRAIT_COUNT, USER
+from agents.moves.cell.memory import KEPT, Memory
+from agents.moves.inputs import MAX_SNR, NO_LIMIT, SEEN, Setup, amount, price_scale
+from agents.moves.perceptrons import numbered
 from beamgym.compute.dense import table
 from beamgym.compute.jit import kernel, lean_kernel
 
-GAP = 1.5  # what the MCS need beyond Shannon's SINR
-PRICE, KEPT_POWER, PROMISE, NEED, SCALE = range(5)
+# Beliefs are clipped, so that their exponentials stay sane.
+ERROR_RANGE, ALIGNED_RANGE = (-9.0, 2.0), (-5.0, 1.0)
+# What a layer can expect of its user's SNR under all of P, and at most.
+USUAL_SNR_SHARE, USUAL_MAX_RATE = 1 / 16, 7.0
+FULL_NEED = 8  # A backlog of this rate on one sub-band counts as no limit.
+STILL_SHARE = 0.01  # This share of the mean power stands in for a user's motion until some has been seen.
+
+
+class _Term(NamedTuple):
+    """What the rates of a user's moves are computed from."""
+
+    price: int
+    aligned: int  # the share of the estimate's power that the channel is believed to have along it
+    backoff: int  # the factor by which OLLA scales the estimated SINR
+    need: int  # the backlog, as a rate on one sub-band
+    scale: int  # the factor that holds the SNR under ``MAX_SNR``
+
+
+TERM = numbered(_Term)
 
 
 class Users(NamedTuple):
     """Tables with a column or a row for each of C listed users. An empty column follows them."""
 
+    setup: Setup
     listed: np.ndarray  # (N,) who they are
-    traits: np.ndarray  # the rows of ``MOVE`` up to ``covered``
-    terms: np.ndarray  # rows by the names above. A promised SINR is the estimated one times ``PROMISE``.
+    traits: np.ndarray  # (TRAIT, C + 1)
+    terms: np.ndarray  # (TERM, C + 1)
     unknown: np.ndarray  # (C, M) the SNR that the estimate is believed not to show, under all of P
 
 
 @kernel
-def new_users(users: int, antennas: int) -> Users:
-    """Room for one decision."""
-    return Users(
-        np.empty(users, np.int64), table(MOVE.covered, users + 1), table(5, users + 1), table(users, antennas)
-    )
+def new_users(setup: Setup, users: int, antennas: int) -> Users:
+    """Empty tables for one decision."""
+    traits, terms = table(TRAIT_COUNT, users + 1), table(len(TERM), users + 1)
+    return Users(setup, np.empty(users, np.int64), traits, terms, table(users, antennas))
 
 
 @lean_kernel
 def _spread_error(
-    out: np.ndarray, motion: np.ndarray, snr: np.ndarray, error: float, mean: float, rules: Rules
+    out: np.ndarray, motion: np.ndarray, snr: np.ndarray, error: float, mean: float, setup: Setup
 ) -> None:
     """The sounding's noise is white. The rest of the ``error`` lies where the estimates have been seen to move."""
-    noise, total = rules.noise * mean / len(snr), 1e-30
+    noise, total = setup.csi_noise * mean / len(snr), 1e-30
     for beam in range(len(snr)):
-        out[beam] = max(motion[beam] - 2 * noise, 0.0) + 0.01 * rules.streams * snr[beam]
+        out[beam] = max(motion[beam] - 2 * noise, 0.0) + STILL_SHARE * setup.streams * snr[beam]
         total += out[beam]
-    white = min(rules.noise * mean, error)
+    white = min(setup.csi_noise * mean, error)
     scale, floor = np.float32((error - white) / total), np.float32(white / len(snr))
     for beam in range(len(snr)):
         out[beam] = out[beam] * scale + floor
@@ -50,68 +67,54 @@ def _spread_error(
 
 @lean_kernel
 def list_users(
-    users: Users,
-    memory: Memory,
-    beliefs: np.ndarray,
-    seen: np.ndarray,
-    snr: np.ndarray,
-    prices: np.ndarray,
-    rules: Rules,
+    users: Users, memory: Memory, beliefs: np.ndarray, seen: np.ndarray, snr: np.ndarray, prices: np.ndarray
 ) -> int:
-    """List those who may be served, and count them. ``prices`` get a unit that makes a strong move worth about 1."""
-    features, kept, traits, terms, count = memory.features, memory.kept, users.traits, users.terms, 0
-    traits.fill(0.0)
-    terms.fill(0.0)
+    """List the users who may be served, and return their number. The ``prices`` are multiplied by ``price_scale``."""
+    features, kept, setup, count = memory.features, memory.kept, users.setup, 0
+    users.traits.fill(0.0)
+    users.terms.fill(0.0)
     total = squares = 1e-300
     for n in range(len(prices)):
-        if prices[n] <= 0.0 and rules.flexible:
+        if prices[n] <= 0.0 and setup.flexible:
             continue
-        scale, resend = min(MOST_SNR / (kept[KEPT.estimated, n] + 1e-30), 1.0), seen[SEEN.resend, n]
-        error = min(max(beliefs[BELIEF.error, n], -9.0), 2.0)
-        along = min(max(beliefs[BELIEF.kept, n], -5.0), 1.0)
-        mean = kept[KEPT.power, n] * scale
-        _spread_error(users.unknown[count], memory.motion[n], snr[n], math.exp(error) * mean, mean, rules)
-        need = (
-            amount(seen, SEEN.queues, n) * len(memory.estimate)
-            if rules.real_traffic and not resend
-            else NO_LIMIT
-        )
-        terms[KEPT_POWER, count] = math.exp(along)
-        terms[NEED, count] = min(need, NO_LIMIT)
-        terms[SCALE, count] = scale
-        terms[PROMISE, count] = 10 ** (-seen[SEEN.link_offset_db, n] / 10)
-        worth = prices[n] * min(math.log2(1 + mean / 16), 7.0, need)
-        total, squares = total + worth, squares + worth**2
-        traits[MOVE.joins, count], traits[MOVE.worth, count] = 1.0, worth
-        traits[MOVE.alone, count] = math.log2(1 + mean / 16) / 4
-        traits[MOVE.error, count], traits[MOVE.kept, count] = error / 2 + 1, along
-        traits[MOVE.spread, count] = min(max(3 * beliefs[BELIEF.spread, n], 0.0), 4.0)
-        traits[MOVE.drift, count] = features[USER.drift, n]
-        traits[MOVE.offset, count] = features[USER.offset, n]
-        traits[MOVE.nacks, count], traits[MOVE.resend, count] = features[USER.nacks, n], resend
-        traits[MOVE.link_rate, count] = min(
-            seen[SEEN.link_rate, n] / (4 * traits[MOVE.alone, count] + 0.1), 3.0
-        )
-        traits[MOVE.failed_bands, count] = resend * kept[KEPT.failed_bands, n] / 4
-        traits[MOVE.failed_rate, count] = resend * kept[KEPT.failed_rate, n] / 2
-        traits[MOVE.failed_twice, count] = resend * kept[KEPT.failed_twice, n]
-        slots_left = rules.deadline + 0.5 - amount(seen, SEEN.head_age, n)
-        traits[MOVE.urgent, count] = rules.deadline > 0 and slots_left < len(memory.sent)
-        traits[MOVE.room, count] = min(need / 8, 1.0)
+        traits, terms, resend = users.traits[:, count], users.terms[:, count], seen[SEEN.resend, n]
+        scale = min(MAX_SNR / (kept[KEPT.estimated_snr, n] + 1e-30), 1.0)
+        error = min(max(beliefs[BELIEF.error, n], ERROR_RANGE[0]), ERROR_RANGE[1])
+        aligned = min(max(beliefs[BELIEF.aligned, n], ALIGNED_RANGE[0]), ALIGNED_RANGE[1])
+        mean = kept[KEPT.mean_snr, n] * scale
+        _spread_error(users.unknown[count], memory.motion[n], snr[n], math.exp(error) * mean, mean, setup)
+        has_limit = setup.real_traffic and not resend
+        need = amount(seen, SEEN.queues, n) * setup.subbands if has_limit else NO_LIMIT
+        terms[TERM.aligned], terms[TERM.need] = math.exp(aligned), min(need, NO_LIMIT)
+        terms[TERM.scale] = scale
+        terms[TERM.backoff] = 10 ** (-seen[SEEN.link_offset_db, n] / 10)
+        traits[TRAIT.single_user_rate] = rate = math.log2(1 + mean * USUAL_SNR_SHARE)
+        traits[TRAIT.priced_rate] = priced_rate = prices[n] * min(rate, USUAL_MAX_RATE, need)
+        total, squares = total + priced_rate, squares + priced_rate**2
+        traits[TRAIT.joins], traits[TRAIT.error], traits[TRAIT.aligned] = 1.0, error / 2 + 1, aligned
+        traits[TRAIT.uncertainty] = min(max(3 * beliefs[BELIEF.uncertainty, n], 0.0), 4.0)
+        traits[TRAIT.drift], traits[TRAIT.offset] = features[USER.drift, n], features[USER.offset, n]
+        traits[TRAIT.nacks], traits[TRAIT.resend] = features[USER.nacks, n], resend
+        traits[TRAIT.link_rate] = min(seen[SEEN.link_rate, n] / (traits[TRAIT.single_user_rate] + 0.1), 3.0)
+        traits[TRAIT.failed_bands] = resend * kept[KEPT.failed_bands, n]
+        traits[TRAIT.failed_rate] = resend * kept[KEPT.failed_rate, n]
+        traits[TRAIT.failed_twice] = resend * kept[KEPT.failed_twice, n]
+        slots_left = setup.deadline + 0.5 - amount(seen, SEEN.head_age, n)
+        traits[TRAIT.urgent] = setup.deadline > 0 and slots_left < len(memory.sent)
+        traits[TRAIT.need] = min(need / FULL_NEED, 1.0)
         users.listed[count], count = n, count + 1
-    unit = min(total / squares, 1e20) if total > 1e-30 else 1.0
     for n in range(len(prices)):
-        prices[n] *= unit
+        prices[n] *= price_scale(total, squares)
     for place in range(count):
-        terms[PRICE, place] = prices[users.listed[place]]
-        traits[MOVE.worth, place] *= unit
+        users.terms[TERM.price, place] = prices[users.listed[place]]
+        users.traits[TRAIT.priced_rate, place] *= price_scale(total, squares)
     return count
 
 
 @lean_kernel
 def busy_users(users: Users, count: int) -> float:
-    """The log of the number of users who count. The unit of the prices makes that the sum of their worths."""
+    """The log of the number of users who matter. After ``price_scale``, the priced rates sum to that number."""
     total = 0.0
     for place in range(count):
-        total += users.traits[MOVE.worth, place]
-    return math.log1p(total) / 2
+        total += users.traits[TRAIT.priced_rate, place]
+    return math.log1p(total)

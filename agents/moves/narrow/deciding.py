@@ -1,31 +1,31 @@
-"""One narrow-band decision: hear the feedback, form beliefs, then make each of the K picks anew."""
+"""One narrow-band decision: take in the feedback, form beliefs, and then make each of the K picks anew."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
-from agents.moves.choosing import Guide, Sample, choose
-from agents.moves.narrow.board import Board, describe_moves, describe_streams, lay_out, list_moves, new_board
-from agents.moves.narrow.features import BELIEF, MOVE, OUTCOME, STREAM, USER
-from agents.moves.narrow.memory import KEPT, POOLED, Memory, continues, fits, forget, hear
-from agents.moves.narrow.users import Rules, Users, believe, curiosity, describe, new_users, set_prices
-from agents.moves.perceptrons import Packed, apply, scratch_rows
+from agents.moves.choosing import Chooser, Guide, Result, Sample, choose, note_inputs, value_moves
+from agents.moves.inputs import SEEN, SLOTS, Setup
+from agents.moves.narrow.candidates import (
+    Candidates,
+    describe_moves,
+    describe_streams,
+    list_moves,
+    new_candidates,
+    set_schedule,
+)
+from agents.moves.narrow.features import BELIEF, MOVE, OUTCOME, STREAM, TRAIT, USER
+from agents.moves.narrow.memory import COUNT, FIRST, KEPT, Memory, memory_of, restart, take_feedback
+from agents.moves.narrow.users import Users, apply_beliefs, describe_users, new_users, set_prices
+from agents.moves.perceptrons import Packed, apply, hidden_table, input_table
 from beamgym.compute.dense import fill_row, table
 from beamgym.compute.jit import kernel, lean_kernel
 from beamgym.compute.simd_real import SINGLES, read, write
 from beamgym.radio.grant import NOBODY
 
-POWER_RANGE = 4.0  # of a user's log power
-
-
-class Result(NamedTuple):
-    """What B decisions give beside their picks."""
-
-    actions: np.ndarray  # (B, N + M)
-    prices: np.ndarray  # (B, N)
-    streams: np.ndarray  # (B, STREAM and one more, Ns padded) the scheduled users, in their picks' order
-    beliefs: np.ndarray  # (B, USER, N) the features from which the beliefs were formed, or (0, 0, 0)
+EXPLORATION = 0.1  # Serving a user reveals its fading. That earns this share of priced rate × uncertainty.
+# The outputs are clipped, so that no exponential overflows.
+MAX_LOG_POWER, LOG_SINR_RANGE = 4.0, (-10.0, 30.0)
 
 
 @lean_kernel
@@ -34,140 +34,110 @@ def _share(users: Users, user: int, beam: int) -> float:
 
 
 @lean_kernel
-def _tidy(users: Users, picks: np.ndarray) -> None:
-    """Pair each user with a beam that serves it, so that taking back a pick frees both, and put the worthiest last."""
-    of, on = picks[0], picks[1]
+def _sort_picks(users: Users, of: np.ndarray, on: np.ndarray) -> None:
+    """Order the picks ``of`` users ``on`` beams by their priced rates, the highest last.
+
+    First each user is paired with a beam that serves it, so that taking back a pick frees both.
+    """
     for a in range(len(of)):
         for b in range(a):
             now = _share(users, of[a], on[a]) + _share(users, of[b], on[b])
-            if (
-                NOBODY not in (on[a], on[b])
-                and _share(users, of[a], on[b]) + _share(users, of[b], on[a]) > now
-            ):
+            swapped = _share(users, of[a], on[b]) + _share(users, of[b], on[a])
+            if swapped > now and NOBODY not in (on[a], on[b]):
                 on[a], on[b] = on[b], on[a]
-    worth = users.traits[MOVE.worth]
+    rates = users.traits[TRAIT.priced_rate]
     for a in range(len(of)):
         for b in range(a, 0, -1):
-            if (of[b] != NOBODY) * worth[max(of[b], 0)] < (of[b - 1] != NOBODY) * worth[max(of[b - 1], 0)]:
+            if (of[b] != NOBODY) * rates[max(of[b], 0)] < (of[b - 1] != NOBODY) * rates[max(of[b - 1], 0)]:
                 of[b], of[b - 1], on[b], on[b - 1] = of[b - 1], of[b], on[b - 1], on[b]
 
 
 @lean_kernel
 def _sweep(
-    network: Packed,
-    board: Board,
-    users: Users,
-    rules: Rules,
-    snr: np.ndarray,
-    picks: np.ndarray,
-    bonus: float,
-    steering: tuple[Guide, Sample, int],
-    scratch: np.ndarray,
+    chooser: Chooser, candidates: Candidates, snr: np.ndarray, picks: np.ndarray, bonus: float
 ) -> None:
     """Take back each pick in turn, and make the best move in its place."""
-    turn, (guide, sample, env) = board.turn, steering
-    _tidy(users, picks)
+    turn, rows = candidates.turn, candidates.turn.features
+    _sort_picks(candidates.users, picks[0], picks[1])
     for place in range(picks.shape[1]):
         vacated, picks[0, place], picks[1, place] = picks[1, place], NOBODY, NOBODY
-        count, size = lay_out(board, picks)
-        moves = list_moves(board, users, rules, snr, count, vacated)
+        count, size = set_schedule(candidates, picks)
+        moves = list_moves(candidates, snr, count, vacated)
         if moves:
-            describe_moves(board, users, rules, count, size, moves)
-            apply(network, turn.features, turn.values, scratch, moves)
+            describe_moves(candidates, count, size, moves)
+            value_moves(chooser, turn, moves)
             for column in range(0, moves, SINGLES):
-                doubt = read(turn.features, MOVE.worth, column) * read(turn.features, MOVE.spread, column)
-                write(turn.values, 0, column, read(turn.values, 0, column) + doubt * bonus)
-            best = max(choose(turn, moves, 0, False, guide, sample, env), 0)
-            picks[0, place], picks[1, place] = turn.moves[0, best], turn.moves[1, best]
+                unknown = read(rows, MOVE.priced_rate, column) * read(rows, MOVE.uncertainty, column)
+                write(turn.values, 0, column, read(turn.values, 0, column) + unknown * bonus)
+            best = max(choose(chooser, turn, moves, 0, False), 0)
+            picks[0, place], picks[1, place] = turn.move_users[best], turn.move_beams[best]
 
 
 @lean_kernel
-def _commit(
-    memory: Memory,
-    users: Users,
-    rules: Rules,
-    board: Board,
-    streams: np.ndarray,
-    count: int,
-    action: np.ndarray,
-) -> None:
-    """Write the action, and remember what is expected of it. The streams' outcomes are in the board's values."""
-    features, outcomes, most, mean = memory.features, board.turn.values, -math.inf, 0.0
+def _commit(memory: Memory, candidates: Candidates, count: int, tables: tuple, action: np.ndarray) -> None:
+    """Write the action, with the same users on every sub-band, and remember what is expected of it."""
+    features, setup, users = memory.features, candidates.setup, len(memory.last_snrs)
+    (streams, outcomes), most, mean = tables, -math.inf, 0.0
     for j in range(count):
-        power = min(max(outcomes[OUTCOME.log_power, j], -POWER_RANGE), POWER_RANGE) * rules.sets_powers
+        power = min(max(outcomes[OUTCOME.log_power, j], -MAX_LOG_POWER), MAX_LOG_POWER) * setup.sets_powers
         outcomes[OUTCOME.log_power, j], most, mean = power, max(most, power), mean + power / count
     memory.kept[KEPT.served].fill(0.0)
     for j in range(count):
-        n, expected = board.turn.users[j], min(max(outcomes[OUTCOME.log_sinr, j], -10.0), 30.0)
-        action[n] = math.exp(outcomes[OUTCOME.log_power, j] - most)
+        n = candidates.turn.users[j]
+        expected = min(max(outcomes[OUTCOME.log_sinr, j], LOG_SINR_RANGE[0]), LOG_SINR_RANGE[1])
+        for band in range(setup.subbands):
+            action[band * users + n] = math.exp(outcomes[OUTCOME.log_power, j] - most)
         memory.kept[KEPT.served, n], memory.kept[KEPT.expected_log_sinr, n] = 1.0, expected
-        features[USER.expected_rate, n] = expected / 3
+        features[USER.expected_log_sinr, n] = expected / 3
         features[USER.log_power, n] = outcomes[OUTCOME.log_power, j] - mean
         features[USER.prior_gain, n] = streams[STREAM.gain, j]
-        features[USER.prior_spread, n] = streams[STREAM.spread, j]
-        features[USER.coherent_error, n] = streams[STREAM.coherent_error, j]
-        features[USER.diffuse_error, n] = streams[STREAM.diffuse_error, j]
-        features[USER.level, n] = streams[STREAM.diffuse_level, j]
-    for beam in board.turn.beams:
+        features[USER.prior_uncertainty, n] = streams[STREAM.uncertainty, j]
+        features[USER.coherent_error, n] = streams[STREAM.coherent.error, j]
+        features[USER.diffuse_error, n] = streams[STREAM.diffuse.error, j]
+        features[USER.precoder_gain, n] = streams[STREAM.diffuse.precoder_gain, j]
+    for beam in candidates.turn.beams:
         if beam != NOBODY:
-            action[len(users.snr) - 1 + beam] = 1.0
+            action[setup.subbands * users + beam] = 1.0
 
 
 @kernel
-def decide(
-    networks: tuple[Packed, Packed, Packed],
-    settings: tuple,
-    seen: np.ndarray,
-    snr: np.ndarray,
-    state: tuple,
-    steering: tuple,
-    samples: tuple,
-    results: tuple,
-    start: int,
-    stop: int,
-) -> None:
-    """Make decisions ``start`` to ``stop``, from the rows ``seen`` (B, SEEN, N) and the ``snr`` (B, N, M).
-
-    The plain tuples hold the fields of ``Rules``, ``Memory``, ``Guide``, ``Sample`` and ``Result``: Numba takes those
-    from Python faster than named ones.
-    """
-    rules, guide, sample, result = Rules(*settings), Guide(*steering), Sample(*samples[0]), Result(*results)
-    (belief_network, move_network, stream_network), (_, receivers, antennas) = networks, snr.shape
+def decide(networks: tuple[Packed, Packed, Packed], given: tuple, start: int, stop: int) -> None:
+    """Make decisions ``start`` to ``stop`` of the batch that ``MoveAgent.decide`` has ``given``."""
+    settings, (seen_rows, snrs), state, steering, samples, results = given
+    setup, memories, result = Setup(*settings), Memory(*state), Result(*results)
+    (belief_network, stream_network, move_network), (_, receivers, antennas) = networks, snrs.shape
     users = new_users(receivers, antennas)
-    board = new_board(receivers, antennas, rules.streams, state[3].shape[2])
-    scratch = table(scratch_rows(networks), board.turn.values.shape[1])
-    beliefs = table(len(BELIEF), receivers)
+    candidates = new_candidates(move_network, users, setup)
+    hidden = hidden_table(networks, candidates.turn.values.shape[1])
+    beliefs, outcomes = table(len(BELIEF), receivers), table(len(OUTCOME), receivers)
+    streams = input_table(stream_network, receivers)
     for env in range(start, stop):
-        memory = Memory(state[0][env], state[1][env], state[2][env], state[3][env])
-        describe(users, memory.features, snr[env])
-        is_new = not (
-            continues(memory, seen[env], users.snr) and fits(memory.picks, receivers, antennas, rules.streams)
-        )
+        memory, seen, snr = memory_of(memories, env), seen_rows[env], snrs[env]
+        describe_users(users, memory.features, snr)
+        is_new = restart(memory, seen, users.snr, antennas, setup.streams)
         if is_new:
-            forget(memory, seen[env])
-            describe(users, memory.features, snr[env])
-        hear(memory, seen[env])
-        fill_row(memory.features, USER.per_user, rules.per_user, receivers)
-        apply(belief_network, memory.features, beliefs, scratch, receivers)
-        for n in range(receivers):
-            memory.kept[KEPT.power, n] = users.snr[n]
-            for row in range(result.beliefs.shape[1]):
-                result.beliefs[env, row, n] = memory.features[row, n]
-        believe(users, memory, beliefs, snr[env])
-        set_prices(users, rules, seen[env], memory.pooled[POOLED.slots])
-
-        board.was_selected.fill(0.0)
-        for place in range(memory.picks.shape[1]):
-            if memory.picks[1, place] != NOBODY:
-                board.was_selected[0, memory.picks[1, place]] = 1.0
-        bonus = curiosity(rules, memory, seen[env])
-        for _ in range(1 + is_new):
-            steer = guide, sample, env
-            _sweep(move_network, board, users, rules, snr[env], memory.picks, bonus, steer, scratch)
-        count, size = lay_out(board, memory.picks)
-        if count:
-            describe_streams(board, users, rules, count, size, result.streams[env])
-            apply(stream_network, result.streams[env], board.turn.values, scratch, count)
-        _commit(memory, users, rules, board, result.streams[env], count, result.actions[env])
+            describe_users(users, memory.features, snr)
+        take_feedback(memory, seen)
+        fill_row(memory.features, USER.per_user, setup.per_user, receivers)
+        apply(belief_network, memory.features, beliefs, hidden, receivers)
+        note_inputs(result.belief_inputs[env], memory.features)
+        apply_beliefs(users, memory, beliefs, snr)
+        set_prices(users, setup, seen, memory.clock[SLOTS])
         for n in range(receivers):
             result.prices[env, n] = users.prices[n]
+
+        candidates.was_selected.fill(0.0)
+        for beam in memory.picks[1]:
+            if beam != NOBODY:
+                candidates.was_selected[0, beam] = 1.0
+        # What a user's fading is now matters less as the block runs out, and nothing until any rate has been heard.
+        bonus = EXPLORATION * (1 - seen[SEEN.block_phase, 0]) * (memory.pooled[FIRST, COUNT] > 0)
+        chooser = Chooser(move_network, hidden, Guide(*steering), Sample(*samples[0]), env)
+        for _ in range(1 + is_new):  # A new episode needs one sweep to have a schedule at all.
+            _sweep(chooser, candidates, snr, memory.picks, bonus)
+        count, size = set_schedule(candidates, memory.picks)
+        if count:
+            describe_streams(candidates, count, size, streams)
+            apply(stream_network, streams, outcomes, hidden, count)
+            note_inputs(result.other_inputs[env], streams)
+        _commit(memory, candidates, count, (streams, outcomes), result.actions[env])

@@ -1,111 +1,114 @@
-"""The names of all that the narrow-band agent's three perceptrons read and give.
+"""The inputs and outputs of the narrow-band agent's three perceptrons. SNRs are those of one stream, at P / Ns.
 
-An agent file lists the names that it was trained on. So a name keeps its definition for ever, and a new feature gets
-a new name. SNRs are those of one stream, at the power P / Ns. Rates and logarithms are scaled to be of order 1.
+A *residual* is the log of the SINR that a user got over the one that the agent expected.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, get_type_hints
 
-from agents.moves.perceptrons import Layout, numbered
+from agents.moves.perceptrons import Bits, Layout, numbered, scales_of
 
 
-class _User(NamedTuple):
-    # Its statistical CSI.
-    alone: int  # the rate on all beams, with no interference
-    peak_share: int  # of its power, on its strongest beam
-    concentration: int  # the sum of its squared shares
-    path_share: int  # of its power, that one path beside the strongest beam would explain
-    # The observation's feedback.
+class _Observed:
+    single_user_rate: Bits  # on all beams with no interference, by the statistical CSI
+    peak_share: int  # the share of its power that is on its strongest beam
+    concentration: int  # the sum of the beams' squared shares
+    path_share: int  # the share of its power that one path beside the strongest beam would explain
     block_phase: int
-    known: int
+    known: int  # whether the observation has a latest rate
     age: int
-    rate: int
-    relative_rate: int  # over ``alone``
-    # The agent's own memory of the slot in which that rate was earned.
+    rate: Bits
+    relative_rate: int  # that rate over the single-user rate
+
+
+class _LastService:
+    """The agent's memory of the slot in which the latest rate was earned. It is cleared with that rate."""
+
     tracked: int  # whether there is such a memory
     repeats: int  # the rates heard since the feedback was last wiped
-    gap: int  # the age of the rate before it
-    expected_rate: int
-    surprise: int  # the log of the SINR over the expected one
-    shared_surprise: int  # its mean over the users of that slot
-    rate_to_best: int  # over that slot's best rate
+    gap: int  # one over the age of the rate before it
+    expected_log_sinr: int
+    residual: int
+    shared_residual: int  # the mean over the users of that slot
+    rate_to_best: int  # its rate over that slot's best
     prior_gain: int  # the belief before that slot
-    prior_spread: int
+    prior_uncertainty: int
     coherent_error: int
     diffuse_error: int
-    level: int
+    precoder_gain: Bits
     log_power: int
-    # Its surprises through the episode.
-    measured: int
-    usual_surprise: int
+
+
+class _User(_LastService, _Observed):
+    measured: int  # how many residuals the next two means rest on
+    usual_residual: int
     usual_square: int
-    # All users' surprises, which tell the fading law: with no recent rate, a fresh one, or one some slots old.
+    # All users' residuals, which reveal the fading law: after no recent rate, a fresh one, or an older one.
     first_count: int
     first_square: int
-    first_fade: int  # of the surprises under 0
+    first_fade: int  # the mean square of the residuals' negative part
     fresh_square: int
-    fresh_bias: int  # the mean of surprise × prior gain
+    fresh_bias: int  # the mean of residual × prior gain
     older_square: int
     older_bias: int
-    per_user: int  # whether each user's column has its own power
+    per_user: int
 
 
 class _Belief(NamedTuple):
-    gain: int  # the log of the channel's power over its mean
-    spread: int  # the mean error of that
+    gain: int  # the log of the channel's present power over its mean
+    uncertainty: int  # the mean absolute error of that
 
 
-class _Move(NamedTuple):
-    # The user, or zeros for a move that adds only a beam.
-    joins: int
-    worth: int  # its price times a rate that it may hope for
-    alone: int
+class _Trait:
+    """A move's user. These are zeros for a move that adds only a beam."""
+
+    joins: int  # 1 for every user
+    priced_rate: int  # its price times the rate that it can expect
+    single_user_rate: Bits
     gain: int
-    spread: int
+    uncertainty: int
     concentration: int
     path_share: int
-    room: int  # its backlog over ``alone``
-    surprise: int
-    usual_surprise: int
+    backlog_ratio: int  # its backlog over its single-user rate
+    residual: int
+    usual_residual: int  # its mean residual, shrunk towards 0 while it has few
     was_served: int  # in the slot before
-    # The beam.
-    was_selected: int
-    on_beam: int  # the user's log SNR there
+
+
+class ModelRows(NamedTuple):
+    """What one channel model predicts of a move."""
+
+    others: int  # the change in the other users' priced rates
+    own: int  # the new user's priced rate
+    rate: Bits  # the new user's rate
+    gain: Bits  # its rate behind an MMSE receiver
+    precoder_gain: Bits  # as in ``SinrModel``
+    precoder_loss: Bits  # how far the move lowers that, times the number of users
+    help: int  # the priced fall in the others' errors that the beam brings
+    harm: int  # the priced rise in them that the user brings
+
+
+class _Move(_Trait):
+    was_selected: int  # whether the beam was in the last schedule
+    on_beam: Bits  # the user's log SNR on the beam
     beam_share: int
-    covered: int  # its log SNR on the schedule's beams and this one
+    covered: Bits  # its log SNR on the schedule's beams and this one
     covered_share: int
-    # The sketch of the move if each user had one path ...
-    coherent_others: int  # the change in the others' priced rates
-    coherent_own: int  # the new user's priced rate
-    coherent_rate: int
-    coherent_gain: int
-    coherent_level: int  # of the columns' power
-    coherent_rise: int  # in that
-    coherent_help: int  # from the beam
-    coherent_harm: int  # from the user
-    # ... and if each beam faded on its own.
-    diffuse_others: int
-    diffuse_own: int
-    diffuse_rate: int
-    diffuse_gain: int
-    diffuse_level: int
-    diffuse_rise: int
-    diffuse_help: int
-    diffuse_harm: int
-    # Means over the users whom the move touches.
+    coherent: ModelRows
+    diffuse: ModelRows
+    # Means over the scheduled users, weighted by how much the move affects each.
     touched_path_share: int
-    touched_spread: int
-    touched_surprise: int
+    touched_uncertainty: int
+    touched_residual: int
     # The schedule so far, and the env.
     filled: int  # L / Ns
     spare_beams: int
     size: int
-    total_worth: int
-    mean_spread: int
+    mean_priced_rate: int
+    mean_uncertainty: int
     mean_path_share: int
     mean_concentration: int
     per_user: int
-    linear: int  # whether the beams are those of a DFT on a linear array
+    linear: int
     real_traffic: int
 
 
@@ -113,27 +116,32 @@ class _Value(NamedTuple):
     value: int
 
 
-class _Stream(NamedTuple):
-    price: int  # over the mean of the schedule's users
-    alone: int
+class StreamRows(NamedTuple):
+    """What one channel model predicts for a user of the finished schedule."""
+
+    rate: Bits
+    error: int
+    leak: int
+    precoder_gain: Bits
+
+
+class _Stream:
+    """A user of the finished schedule. A name that ``_Trait`` or ``_Move`` has too means the same here."""
+
+    price: int  # the log of its price over the mean of the scheduled users' prices
+    single_user_rate: Bits
     gain: int
-    spread: int
+    uncertainty: int
     concentration: int
     path_share: int
-    room: int
-    surprise: int
-    covered: int
-    coherent_rate: int
-    coherent_error: int
-    coherent_leak: int
-    coherent_level: int
-    diffuse_rate: int
-    diffuse_error: int
-    diffuse_leak: int
-    diffuse_level: int
-    mean_rate: int
-    mean_room: int
-    mean_spread: int
+    backlog_ratio: int
+    residual: int
+    covered: Bits
+    coherent: StreamRows
+    diffuse: StreamRows
+    mean_rate: Bits
+    mean_backlog_ratio: int
+    mean_uncertainty: int
     mean_path_share: int
     mean_concentration: int
     filled: int
@@ -148,11 +156,12 @@ class _Outcome(NamedTuple):
     log_power: int
 
 
-USER, BELIEF, MOVE = numbered(_User), numbered(_Belief), numbered(_Move)
+USER, BELIEF, TRAIT, MOVE = numbered(_User), numbered(_Belief), numbered(_Trait), numbered(_Move)
 STREAM, OUTCOME = numbered(_Stream), numbered(_Outcome)
-
+LAST_SERVICE = tuple(getattr(USER, name) for name in get_type_hints(_LastService))
+TRAIT_COUNT = len(scales_of(_Trait))
 LAYOUTS = {
-    "belief": Layout(_User._fields, (48, 32), _Belief._fields),
-    "moves": Layout(_Move._fields, (56, 32), _Value._fields),
-    "streams": Layout(_Stream._fields, (48, 32), _Outcome._fields),
+    "belief": Layout(_User, (48, 32), _Belief),
+    "moves": Layout(_Move, (56, 32), _Value),
+    "streams": Layout(_Stream, (48, 32), _Outcome),
 }

@@ -1,7 +1,7 @@
 """What the narrow-band agent remembers of each user, and the features from which it forms its beliefs.
 
-It is told no fading law. It compares each rate with the one that it expected, and the size of those surprises, by
-the age of what it knew, tells how much the channels fade and how fast.
+It is told no fading law. It compares each rate with the one that it expected. The size of those residuals, sorted by
+the age of what it knew beforehand, reveals how much the channels fade and how fast.
 """
 
 import math
@@ -9,34 +9,28 @@ from typing import NamedTuple
 
 import numpy as np
 
-from agents.moves.limits import SAME_DROP
-from agents.moves.narrow.features import USER
+from agents.moves.inputs import SEEN, SLOTS, starts_episode
+from agents.moves.narrow.features import LAST_SERVICE, LAYOUTS, USER
 from agents.moves.perceptrons import numbered
 from beamgym.compute.dense import fill_row
-from beamgym.compute.jit import lean_kernel
+from beamgym.compute.jit import kernel, lean_kernel
+from beamgym.engine.config import Config
+from beamgym.radio.grant import NOBODY
 
-SINR_FLOOR = 0.02  # added to an SINR before its log is taken
-FRESH_SLOTS, OLDER_SLOTS = 2, 8
-USER_MEMORY, POOLED_MEMORY = 20.0, 400.0  # in rates heard
-LOST_CLOCK = 50.0  # the slots that are assumed of an episode whose start was not seen
-
-
-class _Seen(NamedTuple):
-    """The entries of the observation that it reads beside ``beam_power``."""
-
-    weights: int
-    queues: int
-    average_rate: int
-    last_rate: int
-    rate_known: int
-    rate_age: int
-    block_phase: int
+OBSERVED = ("weights", "queues", "average_rate", "last_rate", "rate_known", "rate_age", "block_phase")
+SINR_FLOOR = 0.02  # This is added to an SINR before its log is taken, so that a rate of 0 has one.
+MAX_RATE = 40.0  # Higher rates would overflow when they are turned into SINRs.
+# The residual and its square are clipped here, so that one deep fade does not rule a mean.
+MAX_RESIDUAL = 4.0
+FRESH_SLOTS, OLDER_SLOTS = 3, 8  # the greatest ages at which a rate counts as fresh, and as known at all
+USER_WINDOW, POOLED_WINDOW = 20.0, 400.0  # the rates over which one user's means and all users' means run
+HALF_TRUST = np.float32(40.0)  # the number of pooled rates at which ``first_count`` is one half
+ASSUMED_SLOTS = 50.0  # the slots that are assumed to have passed in an episode whose start was not seen
 
 
 class _Kept(NamedTuple):
-    """Rows of memory beside the features. Those of ``USER`` from ``tracked`` to ``usual_square`` persist too."""
+    """The rows that each user has in the memory beside its features."""
 
-    power: int
     served: int
     last_rate: int
     age: int
@@ -45,105 +39,85 @@ class _Kept(NamedTuple):
     expected_log_sinr: int
 
 
-class _Pooled(NamedTuple):
-    slots: int
-    delivered: int
-    first_count: int
-    first_square: int
-    first_fade: int
-    fresh_count: int
-    fresh_square: int
-    fresh_bias: int
-    older_count: int
-    older_square: int
-    older_bias: int
-
-
-SEEN, KEPT, POOLED = numbered(_Seen), numbered(_Kept), numbered(_Pooled)
+FIRST, FRESH, OLDER = range(3)  # the rows of ``Memory.pooled``, by the age of the user's rate before
+COUNT, SQUARE, OTHER = range(3)  # its columns. The other mean is the fade for ``FIRST``, and else the bias.
+KEPT = numbered(_Kept)
 
 
 class Memory(NamedTuple):
-    """The state of B decisions, or of one."""
+    """The state of B downlinks, or of one."""
 
-    features: np.ndarray  # (B, USER and one more, N padded)
+    clock: np.ndarray  # (B, 2)
+    last_snrs: np.ndarray  # (B, N)
+    features: np.ndarray  # an input table of ``USER`` for each
     kept: np.ndarray  # (B, KEPT, N)
-    pooled: np.ndarray  # (B, POOLED)
-    picks: np.ndarray  # (B, 2, K) the latest schedule's users and beams, or NOBODY
+    pooled: np.ndarray  # (B, 3, 3) running means of all users' residuals
+    picks: np.ndarray  # (B, 2, K) the latest schedule's users and then its beams, or NOBODY
+
+
+def new_memory(config: Config, batch: int) -> Memory:
+    """The memory of so many downlinks before their episodes."""
+    users = config.receivers
+    return Memory(
+        clock=np.zeros((batch, 2), np.float32),
+        last_snrs=np.zeros((batch, users), np.float32),
+        features=LAYOUTS["belief"].input_tables(batch, users),
+        kept=np.zeros((batch, len(KEPT), users), np.float32),
+        pooled=np.zeros((batch, 3, 3), np.float32),
+        picks=np.full((batch, 2, config.beams), NOBODY),
+    )
+
+
+@kernel
+def memory_of(batch: Memory, env: int) -> Memory:
+    """The memory of one downlink of a ``batch``."""
+    clock, last_snrs, features, kept, pooled, picks = batch
+    return Memory(clock[env], last_snrs[env], features[env], kept[env], pooled[env], picks[env])
 
 
 @lean_kernel
-def log_sinr(rate: float) -> float:
-    """The scale on which rates are compared."""
-    return math.log(math.expm1(min(rate, 40.0) * math.log(2.0)) + SINR_FLOOR)
-
-
-@lean_kernel
-def continues(memory: Memory, seen: np.ndarray, power: np.ndarray) -> bool:
-    """Whether the observation can follow the one that was remembered: the same users, and no new start."""
-    moved, delivered, pooled = 0, 0.0, memory.pooled
-    for n in range(seen.shape[1]):
-        moved += abs(power[n] - memory.kept[KEPT.power, n]) > SAME_DROP * power[n]
-        delivered += seen[SEEN.average_rate, n]
-    restarts, pooled[POOLED.delivered] = pooled[POOLED.delivered] > 0.0 and not delivered, delivered
-    return pooled[POOLED.slots] > 0 and 2 * moved < seen.shape[1] and not restarts
-
-
-@lean_kernel
-def fits(picks: np.ndarray, users: int, antennas: int, streams: int) -> bool:
-    """Whether remembered ``picks`` can be a schedule of this env. The caller may have handed in any state."""
-    count = 0
-    for place in range(picks.shape[1]):
-        user, beam = picks[0, place], picks[1, place]
-        if not (-1 <= user < users and -1 <= beam < antennas):
-            return False
+def restart(memory: Memory, seen: np.ndarray, snrs: np.ndarray, antennas: int, streams: int) -> bool:
+    """Clear the memory if a new episode has begun, or if a caller's state holds no schedule. Returns whether it did."""
+    is_new, count = starts_episode(memory.clock, memory.last_snrs, snrs, seen), 0
+    for place in range(memory.picks.shape[1]):
+        user, beam = memory.picks[0, place], memory.picks[1, place]
         count += user >= 0
-    return count <= streams
-
-
-@lean_kernel
-def forget(memory: Memory, seen: np.ndarray) -> None:
-    """Start afresh."""
-    memory.features.fill(0.0)
-    memory.kept.fill(0.0)
-    memory.pooled.fill(0.0)
-    memory.picks.fill(-1)
-    for n in range(seen.shape[1]):
-        if seen[SEEN.average_rate, n] > 0.0:
-            memory.pooled[POOLED.slots] = LOST_CLOCK
-
-
-@lean_kernel
-def _pool(pooled: np.ndarray, first: int, square: float, other: float) -> None:
-    """Move the two means that follow the count at ``first``."""
-    pooled[first] = min(pooled[first] + 1.0, POOLED_MEMORY)
-    pooled[first + 1] += (square - pooled[first + 1]) / pooled[first]
-    pooled[first + 2] += (other - pooled[first + 2]) / pooled[first]
+        is_new |= count > streams or not (NOBODY <= user < seen.shape[1] and NOBODY <= beam < antennas)
+    if is_new:
+        for table in (memory.features, memory.kept, memory.pooled):
+            table.fill(0.0)
+        memory.clock.fill(0.0)
+        memory.picks.fill(NOBODY)
+        for rate in seen[SEEN.average_rate]:
+            memory.clock[SLOTS] = ASSUMED_SLOTS if rate > 0.0 else memory.clock[SLOTS]
+    return is_new
 
 
 @lean_kernel
 def _measure(memory: Memory, n: int, rate: float) -> float:
-    """Take in the rate that user ``n`` has just earned. Returns the surprise."""
+    """Take in the rate that user ``n`` has just earned. Returns its residual."""
     features, kept = memory.features, memory.kept
-    surprise = min(max(log_sinr(rate) - kept[KEPT.expected_log_sinr, n], -4.0), 4.0)
-    square, gap = min(surprise**2, 4.0), kept[KEPT.age, n] + 1 if kept[KEPT.repeats, n] else math.inf
-    if gap > OLDER_SLOTS:
-        _pool(memory.pooled, POOLED.first_count, square, min(surprise, 0.0) ** 2)
-    else:
-        first = POOLED.fresh_count if gap <= FRESH_SLOTS + 1 else POOLED.older_count
-        _pool(memory.pooled, first, square, surprise * features[USER.prior_gain, n])
+    log_sinr = math.log(math.expm1(min(rate, MAX_RATE) * math.log(2.0)) + SINR_FLOOR)
+    residual = min(max(log_sinr - kept[KEPT.expected_log_sinr, n], -MAX_RESIDUAL), MAX_RESIDUAL)
+    square, gap = min(residual**2, MAX_RESIDUAL), kept[KEPT.age, n] + 1 if kept[KEPT.repeats, n] else math.inf
+    pooled = memory.pooled[FIRST if gap > OLDER_SLOTS else FRESH if gap <= FRESH_SLOTS else OLDER]
+    other = min(residual, 0.0) ** 2 if gap > OLDER_SLOTS else residual * features[USER.prior_gain, n]
+    pooled[COUNT] = min(pooled[COUNT] + 1.0, POOLED_WINDOW)
+    pooled[SQUARE] += (square - pooled[SQUARE]) / pooled[COUNT]
+    pooled[OTHER] += (other - pooled[OTHER]) / pooled[COUNT]
     kept[KEPT.repeats, n], kept[KEPT.age, n] = kept[KEPT.repeats, n] + 1, 0.0
-    kept[KEPT.measured, n] = count = min(kept[KEPT.measured, n] + 1, USER_MEMORY)
-    features[USER.usual_surprise, n] += (surprise - features[USER.usual_surprise, n]) / count
+    kept[KEPT.measured, n] = count = min(kept[KEPT.measured, n] + 1, USER_WINDOW)
+    features[USER.usual_residual, n] += (residual - features[USER.usual_residual, n]) / count
     features[USER.usual_square, n] += (square - features[USER.usual_square, n]) / count
-    features[USER.tracked, n], features[USER.surprise, n] = 1.0, surprise
-    features[USER.gap, n], features[USER.measured, n] = 1 / gap, count / USER_MEMORY
+    features[USER.tracked, n], features[USER.residual, n] = 1.0, residual
+    features[USER.gap, n], features[USER.measured, n] = 1 / gap, count / USER_WINDOW
     features[USER.repeats, n] = 1 - 1 / kept[KEPT.repeats, n]
-    return surprise
+    return residual
 
 
 @lean_kernel
-def hear(memory: Memory, seen: np.ndarray) -> None:
-    """Take in the feedback on the latest schedule. If another one was played, its rates teach nothing."""
+def take_feedback(memory: Memory, seen: np.ndarray) -> None:
+    """Take in the rates of the latest schedule. If the env played another one, its rates teach nothing."""
     features, kept, rates, users = memory.features, memory.kept, seen[SEEN.last_rate], seen.shape[1]
     played, heard, shared, best = True, 0, 0.0, 1e-9
     for n in range(users):
@@ -155,28 +129,27 @@ def hear(memory: Memory, seen: np.ndarray) -> None:
             heard, shared, best = heard + 1, shared + _measure(memory, n, rates[n]), max(best, rates[n])
         elif served or not known or rates[n] != kept[KEPT.last_rate, n]:
             kept[KEPT.repeats, n] = kept[KEPT.age, n] = 0.0
-            for row in range(USER.tracked, USER.measured):
+            for row in LAST_SERVICE:
                 features[row, n] = 0.0
         else:
             kept[KEPT.age, n] += 1
-        kept[KEPT.last_rate, n] = rates[n]
+        kept[KEPT.last_rate, n] = features[USER.rate, n] = rates[n]
     for n in range(users):
         if kept[KEPT.served, n] and features[USER.tracked, n]:
-            features[USER.shared_surprise, n] = shared / heard
+            features[USER.shared_residual, n] = shared / heard
             features[USER.rate_to_best, n] = rates[n] / best
-        alone = 4 * features[USER.alone, n] + 1e-9
         features[USER.known, n], features[USER.age, n] = seen[SEEN.rate_known, n], seen[SEEN.rate_age, n] / 3
-        features[USER.rate, n], features[USER.relative_rate, n] = rates[n] / 4, min(rates[n] / alone, 3.0)
+        features[USER.relative_rate, n] = min(rates[n] / (features[USER.single_user_rate, n] + 1e-9), 3.0)
+    memory.clock[SLOTS] += 1
     pooled = memory.pooled
-    pooled[POOLED.slots] += 1
     for row, value in (
         (USER.block_phase, seen[SEEN.block_phase, 0]),
-        (USER.first_count, pooled[POOLED.first_count] / (pooled[POOLED.first_count] + np.float32(40.0))),
-        (USER.first_square, pooled[POOLED.first_square]),
-        (USER.first_fade, pooled[POOLED.first_fade]),
-        (USER.fresh_square, pooled[POOLED.fresh_square]),
-        (USER.fresh_bias, pooled[POOLED.fresh_bias] * np.float32(4.0)),
-        (USER.older_square, pooled[POOLED.older_square]),
-        (USER.older_bias, pooled[POOLED.older_bias] * np.float32(4.0)),
+        (USER.first_count, pooled[FIRST, COUNT] / (pooled[FIRST, COUNT] + HALF_TRUST)),
+        (USER.first_square, pooled[FIRST, SQUARE]),
+        (USER.first_fade, pooled[FIRST, OTHER]),
+        (USER.fresh_square, pooled[FRESH, SQUARE]),
+        (USER.fresh_bias, pooled[FRESH, OTHER] * np.float32(4.0)),
+        (USER.older_square, pooled[OLDER, SQUARE]),
+        (USER.older_bias, pooled[OLDER, OTHER] * np.float32(4.0)),
     ):
         fill_row(features, row, value, users)

@@ -10,7 +10,7 @@ import pytest
 
 import beamgym
 from agents.loading import load_moves
-from agents.moves import move_agent
+from agents.moves.agent import MoveAgent
 from agents.moves.narrow.features import USER
 from agents.moves.narrow.memory import Memory
 
@@ -181,7 +181,7 @@ def test_nan_in_an_observation_is_warned_of_and_does_not_stay_in_the_memory(keyw
 def test_the_cells_agent_is_refused_where_nothing_is_reported():
     weights = load_moves("pretrained", gym.make("BeamSched-v0", **SIZES, **CELL).unwrapped.config)
     with pytest.raises(beamgym.InputError, match='csi="reported"'):
-        beamgym.make_policy(lambda view: move_agent(weights, view), gym.make("BeamSched-v0"))
+        beamgym.make_policy(lambda view: MoveAgent(weights, view), gym.make("BeamSched-v0"))
 
 
 @both_kinds
@@ -200,7 +200,7 @@ def test_the_order_of_the_users_does_not_matter(keywords):
     assert np.mean(same) > 0.9
 
 
-def test_the_surprises_tell_a_steady_line_of_sight_from_a_fading_one():
+def test_the_residuals_tell_a_steady_line_of_sight_from_a_fading_one():
     squares = {}
     for los in ("rayleigh", "steady"):
         env = gym.make("BeamSched-v0", los=los)
@@ -231,11 +231,13 @@ def test_the_rates_of_a_schedule_that_it_did_not_choose_teach_it_nothing():
         ("BeamSched-NR-v0", {"max_episode_steps": 300}, "pf-greedy", 1.1),
     ],
 )
+@pytest.mark.slow
 def test_it_leads_outside_the_papers_radio(env_id, keywords, rival, lead):
     ours, theirs = beamgym.compare(["pretrained", rival], env_id, episodes=2, **keywords)
     assert ours.geomean_rate > lead * theirs.geomean_rate
 
 
+@pytest.mark.slow
 def test_choosing_the_powers_gains_over_equal_ones():
     chosen, equal, plain = (
         beamgym.evaluate("pretrained", episodes=2, **keywords).geomean_rate
@@ -244,6 +246,7 @@ def test_choosing_the_powers_gains_over_equal_ones():
     assert chosen > equal and chosen > 1.03 * plain
 
 
+@pytest.mark.slow
 def test_it_is_late_less_often_than_the_best_solver():
     ours, theirs = beamgym.compare(
         ["pretrained", "robust-greedy"], "BeamSched-NR-XR-v0", 3, max_episode_steps=400
@@ -255,7 +258,7 @@ def test_the_network_decides_and_no_solver_does():
     keywords = SIZES | CELL
     weights = load_moves("pretrained", gym.make("BeamSched-v0", **keywords).unwrapped.config)
     weights.layers["moves"][-1][:] = 0.0
-    assert beamgym.evaluate(lambda view: move_agent(weights, view), episodes=1, **keywords).sum_rate == 0.0
+    assert beamgym.evaluate(lambda view: MoveAgent(weights, view), episodes=1, **keywords).sum_rate == 0.0
 
 
 def test_deciding_imports_neither_torch_nor_a_solver():

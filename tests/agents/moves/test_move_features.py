@@ -6,12 +6,12 @@ import pytest
 import torch
 
 from agents.loading import load_moves
-from agents.moves import move_agent
-from agents.moves.agent import unguided
+from agents.moves.agent import MoveAgent
 from agents.moves.cell import features as cell
 from agents.moves.cell.memory import KEPT, Memory
+from agents.moves.choosing import unguided
 from agents.moves.narrow import features as narrow
-from agents.training.moves.model import MoveModel
+from agents.moves.training.model import MoveModel
 from beamgym.policies.view import View
 
 CELL = {"link": "nr", "csi": "reported", "action": "flexible", "subbands": 2, "weighting": "pf"}
@@ -21,7 +21,7 @@ def sampled(env, turns, moves, steps=1, believes=False):
     """The agent, its last result and state, and the sample of that decision. By default its beliefs are all 0."""
     weights = load_moves("pretrained", env.unwrapped.config)
     weights.layers["belief"][-1] *= believes
-    agent = move_agent(weights, View(env.unwrapped.simulator, 0, "statistical"))
+    agent = MoveAgent(weights, View(env.unwrapped.simulator, 0, "statistical"))
     observation, state = env.reset(seed=0)[0], agent.new_state(1)
     for step in range(steps):
         samples = agent.new_samples(1, (turns, 0), moves)
@@ -59,11 +59,9 @@ def test_the_coherent_model_is_exact_for_single_paths():
     for features, _, users, beams, user in each_move(sample):
         matrix = channels[np.ix_([*users, user], beams)]
         scaled = matrix * np.sqrt(power / len(matrix))
-        errors.append(
-            4 * features[narrow.MOVE.coherent_gain] - np.log2(1 + mmse_gain(scaled[:-1], scaled[-1]))
-        )
+        errors.append(features[narrow.MOVE.coherent.gain] - np.log2(1 + mmse_gain(scaled[:-1], scaled[-1])))
         rate = np.log2(1 + env.unwrapped.simulator.scorer.sinrs(matrix.conj())[-1])
-        rate_errors.append(4 * features[narrow.MOVE.coherent_rate] - rate)
+        rate_errors.append(features[narrow.MOVE.coherent.rate] - rate)
     assert len(errors) == 144 and np.abs(errors).max() < 0.01
     assert np.abs(rate_errors).mean() < 0.05
 
@@ -78,7 +76,7 @@ def test_the_diffuse_model_is_the_mean_over_beams_that_fade_alone():
         snr = gain[np.ix_([*users, user], beams)] * env.unwrapped.total_power / (len(users) + 1)
         draws = np.sqrt(snr / 2) * (rng.normal(size=(400, *snr.shape, 2)) @ [1, 1j])
         mean = mmse_gain(draws[:, :-1], draws[:, -1]).mean()
-        errors.append(4 * features[narrow.MOVE.diffuse_gain] - np.log2(1 + mean))
+        errors.append(features[narrow.MOVE.diffuse.gain] - np.log2(1 + mean))
     assert len(errors) == 16 and np.abs(errors).mean() < 0.3
 
 
@@ -91,11 +89,9 @@ def test_the_cells_sketch_follows_rzf_on_the_estimate(power):
     for features, band, users, beams, user in each_move(sample):
         matrix = simulator.channel(0)[band][np.ix_([*users, user], beams)]
         scaled = matrix * np.sqrt(simulator.power / len(matrix))
-        expected = np.log2(1 + 4 * mmse_gain(scaled[:-1], scaled[-1])) / 4
-        assert features[cell.MOVE.gain] == pytest.approx(expected, abs=2e-3)
-        errors.append(
-            4 * features[cell.MOVE.sinr] - np.log2(1 + 4 * simulator.scorer.sinrs(matrix.conj())[-1])
-        )
+        expected = np.log2(1 + 4 * mmse_gain(scaled[:-1], scaled[-1]))
+        assert features[cell.MOVE.gain] == pytest.approx(expected, abs=8e-3)
+        errors.append(features[cell.MOVE.sinr] - np.log2(1 + 4 * simulator.scorer.sinrs(matrix.conj())[-1]))
     assert len(errors) == 60 and np.abs(errors).mean() < 0.05
 
 
@@ -111,7 +107,7 @@ def test_the_cells_exposure_is_the_interference_that_the_unknown_part_picks_up()
         gram = matrix @ matrix.conj().T + len(matrix) / simulator.power * np.eye(len(matrix))
         sent = np.abs(np.linalg.solve(gram, matrix)) ** 2
         exposure = simulator.beam_gain[0, user, beams] @ sent[:-1].sum(axis=0) * simulator.power / sent.sum()
-        errors.append(features[cell.MOVE.exposure] - np.log1p(exposure))
+        errors.append(features[cell.MOVE.interference] - np.log1p(exposure))
     assert len(errors) == 16 and np.median(np.abs(errors)) < 0.1
 
 
@@ -139,7 +135,7 @@ def test_the_move_that_is_taken_is_the_one_that_torch_values_most(keywords):
     env = gym.make("BeamSched-v0", antennas=16, users=12, streams=5, **keywords)
     agent, _, _, sample = sampled(env, 5, 12, steps=3, believes=True)
     values = (
-        MoveModel.of(agent.weights)["moves"](torch.from_numpy(sample.features[0]))[..., 0].detach().numpy()
+        MoveModel.of(agent.weights)("moves", torch.from_numpy(sample.features[0]))[..., 0].detach().numpy()
     )
     values[(sample.moves[0] < 0).all(axis=2)] = -np.inf
     assert np.isfinite(values[:, 1]).all() and (values[:, 0] >= values.max(axis=1) - 1e-4).all()
@@ -147,7 +143,7 @@ def test_the_move_that_is_taken_is_the_one_that_torch_values_most(keywords):
 
 def test_a_frame_that_can_be_saved_has_a_higher_price_than_one_that_cannot():
     env = gym.make("BeamSched-NR-XR-v0")
-    agent = move_agent(
+    agent = MoveAgent(
         load_moves("pretrained", env.unwrapped.config), View(env.unwrapped.simulator, 0, "reported")
     )
     observation = env.reset(seed=0)[0]

@@ -1,4 +1,4 @@
-"""Format 2 of an agent file."""
+"""A move network's agent file."""
 
 import json
 
@@ -8,9 +8,12 @@ import pytest
 from safetensors.numpy import save_file
 
 import beamgym
+from agents.family import WEIGHTS
 from agents.loading import load_moves, load_network, save_agent
+from agents.moves.training.model import MoveModel
+from agents.moves.weights import LAYOUTS
 from agents.tensor_files import read_arrays
-from agents.training.moves.model import MoveModel
+from beamgym.compat.agent_files import upgraded_feature
 
 
 @pytest.fixture
@@ -34,6 +37,17 @@ def test_the_weights_come_back_whole_from_a_file_and_from_torch(saved):
         load_network(saved)
 
 
+@pytest.mark.parametrize("kind", LAYOUTS)
+def test_the_names_of_format_2_become_todays_in_the_same_order(kind):
+    """The checkpoints of older runs hold their weights in that order, with no names."""
+    header = read_arrays(WEIGHTS / f"{kind}.safetensors", "agent")[0]
+    assert header["version"] == 2
+    for name, layout in LAYOUTS[kind].items():
+        for side in ("inputs", "outputs"):
+            stored = header["perceptrons"][name][side]
+            assert tuple(upgraded_feature(kind, 2, each) for each in stored) == getattr(layout, side)
+
+
 def test_features_are_found_by_name_and_an_absent_one_counts_for_nothing(saved):
     def reverse_and_drop_the_first(header, arrays):
         names = header["perceptrons"]["streams"]
@@ -55,7 +69,7 @@ def test_features_are_found_by_name_and_an_absent_one_counts_for_nothing(saved):
             "unknown features: novel",
         ),
         (lambda header, _: header["perceptrons"]["moves"]["inputs"].pop(), "layers of shapes"),
-        (lambda header, _: header["perceptrons"]["belief"].update(outputs=["gain", "mood"]), "spread"),
+        (lambda header, _: header["perceptrons"]["belief"].update(outputs=["gain", "mood"]), "uncertainty"),
         (lambda header, _: header["perceptrons"].pop("streams"), "do not fit"),
         (lambda header, _: header.update(perceptrons=None), "do not fit"),
         (lambda header, _: header.update(kind="wide"), "do not fit"),

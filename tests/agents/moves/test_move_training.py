@@ -5,17 +5,18 @@ import numpy as np
 import pytest
 
 import beamgym
-from agents.loading import WEIGHTS, load_moves
-from agents.moves import move_agent
+from agents.family import WEIGHTS
+from agents.loading import load_moves
+from agents.moves.agent import MoveAgent
 from agents.moves.cell.features import PACKET
+from agents.moves.training.blocks import slot_values
+from agents.moves.training.cell import CellEpisode
+from agents.moves.training.narrow import NarrowEpisode, power_gradient
+from agents.moves.training.trials import Schedules, Trials
+from agents.moves.training.variations import variations
 from agents.training import Settings, run, train
 from agents.training.checkpoint import load_checkpoint
 from agents.training.folder import stored_settings
-from agents.training.moves.blocks import slot_values
-from agents.training.moves.cell import CellEpisode
-from agents.training.moves.narrow import NarrowEpisode, power_gradient
-from agents.training.moves.trials import Schedules, Trials
-from agents.training.moves.variations import variations
 from beamgym.policies.view import View
 from beamgym.radio.mcs import mcs_table
 from beamgym.seeds import TRAINING_SEED
@@ -39,7 +40,7 @@ def no_pictures(monkeypatch):
 
 def episode_on(kind, env):
     env.reset(seed=TRAINING_SEED)
-    agent = move_agent(load_moves("pretrained", env.config), View(env.simulator, 0, "statistical"))
+    agent = MoveAgent(load_moves("pretrained", env.config), View(env.simulator, 0, "statistical"))
     return kind(agent, env, np.random.default_rng(0))
 
 
@@ -54,6 +55,21 @@ def test_a_trial_gets_the_rates_that_the_env_then_gives(keywords):
     sinrs = trials.sinrs(Schedules(np.arange(3), np.zeros(3, int), info["users"], info["beams"]))[0]
     expected = np.take_along_axis(info["rates"], info["users"], 1) * (info["users"] >= 0)
     np.testing.assert_allclose(np.log2(1 + sinrs), expected, atol=1e-9)
+
+
+def test_a_trial_predicts_the_sinrs_that_link_adaptation_is_given(monkeypatch):
+    env, offers = gym.make_vec("BeamSched-v0", 2, csi_error_db=-10, **SIZES, **CELL), []
+    env.reset(seed=0)
+    transmit = env.simulator.pipeline.link.transmit
+    monkeypatch.setattr(env.simulator.pipeline.link, "transmit", lambda x: offers.append(x) or transmit(x))
+    for _ in range(7):
+        trials = Trials(env.simulator)
+        users, beams = np.array([[0, 3, 5], [1, 2, -1]]), np.array([[1, 2, 4, 7, 9]] * 2)
+        found = trials.sinrs(Schedules(np.arange(2), np.ones(2, int), users, beams))
+        actions = np.zeros((2, 28), np.float32)
+        actions[0, 8 + users[0]] = actions[1, 8 + users[1, :2]] = actions[:, 16 + beams[0]] = 1
+        env.step(actions)
+        np.testing.assert_allclose(found, [offers[-1].sinrs[:, 1], offers[-1].predicted[:, 1]], atol=1e-9)
 
 
 def test_the_power_gradient_is_that_of_the_priced_rates():
@@ -80,7 +96,8 @@ def test_a_narrow_label_is_a_difference_of_priced_rates(keywords):
         observation = env.step(np.zeros((1, 20), np.float32))[0]
     (sample,) = samples = agent.new_samples(1, (3,), 6)
     result = agent.decide(agent.read(observation), agent.new_state(1), episode.free_guide(), samples)
-    episode.value_moves(None, None, result, sample, Trials(env.simulator))
+    episode.trials = Trials(env.simulator)
+    episode.value_moves(result, sample, None)
     channel, backlog = env.simulator.channel(0), View(env.simulator, 0, "statistical").backlog
 
     def worth(turn, rank):
@@ -97,6 +114,7 @@ def test_a_narrow_label_is_a_difference_of_priced_rates(keywords):
     np.testing.assert_allclose(table["values"][table["open"]], expected, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_smooth_link_keeps_the_real_ones_mean_rate():
     episode = episode_on(CellEpisode, gym.make_vec("BeamSched-NR-v0", 1))
     agent, env, state = episode.agent, episode.env, episode.agent.new_state(1)
@@ -104,7 +122,8 @@ def test_the_smooth_link_keeps_the_real_ones_mean_rate():
     for _ in range(250):
         result = agent.decide(agent.read(observation), state, episode.free_guide())
         links = episode.links(result)._replace(prices=np.ones((1, 40)))
-        sinrs = episode.sinrs(result.actions, Trials(env.simulator))
+        episode.trials = Trials(env.simulator)
+        sinrs = episode.sinrs(result.actions)
         valued += slot_values(mcs_table(), links, sinrs, True)[0] / 7
         observation, *_, info = env.step(result.actions)
         served += info["served"].sum()
@@ -137,6 +156,7 @@ def test_the_variations_cover_every_law_action_and_weighting():
     assert [env.config.traffic for env in variations("cell", 17, rng)] == ["full", "xr", "ftp3"]
 
 
+@pytest.mark.slow
 def test_a_short_run_learns_what_holds_on_test_drops_under_another_precoder(tmp_path):
     keywords = SIZES | {"precoder": "zf", "max_episode_steps": 50}
     settings = Settings(
@@ -148,6 +168,7 @@ def test_a_short_run_learns_what_holds_on_test_drops_under_another_precoder(tmp_
     assert ours.geomean_rate > 1.05 * igs.geomean_rate
 
 
+@pytest.mark.slow
 def test_the_cells_agent_learns_from_the_expert_and_then_from_the_simulator(tmp_path):
     keywords = SIZES | CELL | {"max_episode_steps": 50}
     settings = Settings(
