@@ -4,26 +4,25 @@
 
 A ratio is of the means of the headline metric, turned so that above 1 is better, with a paired 95% interval. A drop
 in which a solver starves a user is left out of that solver's ratio, since its rate of 0 would flatter the agent.
-The number of drops that remain then follows in parentheses.
+The number of drops that remain then follows in parentheses. Each lead is followed by the same ratio of the weakest
+users' metric. ``--rivals`` keeps only some of the solvers.
 The episodes are kept in ``runs/agent-quality``, so a run that is stopped goes on where it was.
 """
 
 import argparse
-import math
 import shlex
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from baselines.standard import SUS, PFGreedy, RobustGreedy, SingleUser
+from baselines.standard import PFGreedy, RobustGreedy
 from beamgym.cli.options import parse_settings
-from beamgym.evaluation import SUITES, Result, Scenario, compare_scenarios
-from beamgym.evaluation.intervals import paired
+from beamgym.evaluation import Result, Scenario, compare_scenarios, weakest_users_metric
 from beamgym.evaluation.metrics import METRICS
+from benchmarks.tables import TEST_SEED, Rows, chosen_parts, paired_ratio, print_table
 
 AGENT, BOUND = "pretrained", "greedy-instant"
-TEST_SEED = SUITES["standard"].scenarios[0].seed
 
 
 def _named(*names: str) -> dict[str, Any]:
@@ -34,10 +33,6 @@ QUICK = _named("igs-feedback", "igs-feedback-learned", "round-robin")
 NARROW = QUICK | _named("rzf-search")
 IGS, STANDARD = _named("igs"), _named("sus", "pf-greedy")
 ROBUST = _named("robust-greedy")
-UNDER_M_LWDF = {
-    f"{name}, m-lwdf": partial(scheduler, weighting="m-lwdf")
-    for name, scheduler in (("single-user", SingleUser), ("sus", SUS), ("pf-greedy", PFGreedy))
-}
 
 
 class Case(NamedTuple):
@@ -50,7 +45,7 @@ class Case(NamedTuple):
 
 
 def _cell(**keywords: Any) -> Case:
-    return Case("BeamSched-NR-v0", keywords, STANDARD, ROBUST | _named("igs-feedback", "round-robin"))
+    return Case("BeamSched-NR-v0", keywords, STANDARD, ROBUST)
 
 
 CASES = {
@@ -63,17 +58,20 @@ CASES = {
     "large": Case("BeamSched-Large-v0", {}, further=QUICK),
     "traffic": Case("BeamSched-Traffic-v0", {}),
     "nr": _cell(),
-    "nr-munich": _cell(
-        channels="munich", antennas=64, coverage_db=20.0, tx_power_dbm=None, noise_dbm=None, snr_db=30
-    ),
+    "nr-munich": _cell(channels="munich"),
     "nr-3-kmh": _cell(speed_mps=3 / 3.6),
     "nr-30-kmh": _cell(speed_mps=30 / 3.6),
-    "nr-ftp": Case("BeamSched-NR-FTP-v0", {}, STANDARD | _named("single-user"), ROBUST),
+    "nr-ftp": Case(
+        "BeamSched-NR-FTP-v0",
+        {},
+        _named("pf-greedy"),
+        ROBUST | {"pf-greedy, shortest-first": partial(PFGreedy, weighting="shortest-first")},
+    ),
     "nr-xr": Case(
         "BeamSched-NR-XR-v0",
         {},
-        STANDARD | _named("single-user") | UNDER_M_LWDF,
-        ROBUST | {"robust-greedy, m-lwdf": partial(RobustGreedy, weighting="m-lwdf")},
+        _named("pf-greedy"),
+        ROBUST | {"robust-greedy, deadline": partial(RobustGreedy, weighting="deadline")},
     ),
 }
 POWERS = "powers"
@@ -92,38 +90,68 @@ def results(
     return comparison.standings[0].headline, {name: comparison[name] for name in policies}
 
 
-def lead(ours: Result, theirs: Result, metric: str) -> tuple[float, float, float, int]:
-    """How many times better ``ours`` is, the ends of the interval, and the drops that count."""
+def _values(ours: Result, theirs: Result, metric: str) -> np.ndarray:
+    """Both policies' values (2, drops) in the drops that count, in the order whose ratio is our lead."""
     both = np.array([each.per_episode[metric] for each in (ours, theirs)], np.float64)
-    both = both[::-1] if METRICS[metric].lower_is_better else both[:, both[1] > 0]
-    found = paired(*both)
-    low, high = found["ratio_interval"] or (math.nan, math.nan)
-    return math.inf if found["ratio"] is None else found["ratio"], low, high, both.shape[1]
+    if metric in ("geomean_rate", "p5_rate"):
+        both = both[:, np.array(theirs.per_episode["geomean_rate"]) > 0]
+    return both[::-1] if METRICS[metric].lower_is_better else both
 
 
 def cell(ours: Result, theirs: Result, metric: str, digits: int = 3) -> str:
-    """The ``lead`` as text, with the number of drops if any was left out."""
-    ratio, low, high, count = lead(ours, theirs, metric)
-    text = f"{ratio:.{digits}f} [{low:.{digits}f}, {high:.{digits}f}]" if count > 1 else "–"
+    """How many times better ``ours`` is, with the number of drops if any was left out."""
+    both = _values(ours, theirs, metric)
+    count = both.shape[1]
+    text = paired_ratio(*both, digits) if count > 1 else "–"
     return text + f" ({count})" * (count < len(ours.per_episode[metric]))
 
 
 def _over_best(found: dict[str, Result], rivals: dict[str, Any], metric: str) -> list[str]:
-    name = min(rivals, key=lambda each: lead(found[AGENT], found[each], metric)[0])
-    return [f"`{name}`", cell(found[AGENT], found[name], metric)]
+    def lead(name: str) -> float:
+        ours, theirs = _values(found[AGENT], found[name], metric).sum(axis=1)
+        return ours / theirs if theirs else np.inf
+
+    if not (played := [name for name in rivals if name in found]):
+        return ["–"] * 3
+    name = min(played, key=lead)
+    weakest = cell(found[AGENT], found[name], weakest_users_metric(found[AGENT]), 2)
+    return [f"`{name}`", cell(found[AGENT], found[name], metric), weakest]
 
 
-def row(title: str, case: Case, drops: int, jobs: int, bound: bool) -> list[str]:
+def row(title: str, case: Case, arguments: argparse.Namespace) -> list[str]:
     """One scenario's cells."""
     rivals = case.usual | case.further
-    metric, found = results(title, case, _named(AGENT, *[BOUND] * bound) | rivals, drops, jobs)
+    policies = _named(AGENT) | {
+        name: policy
+        for name, policy in (rivals | _named(BOUND)).items()
+        if name in (arguments.rivals or [name])
+    }
+    if arguments.no_bound:
+        policies.pop(BOUND, None)
+    metric, found = results(title, case, policies, arguments.drops, arguments.jobs)
     starved = np.count_nonzero(np.array(found[AGENT].per_episode[metric]) == 0) * (metric == "geomean_rate")
     return [
         title + f" (it starves a user in {starved})" * bool(starved),
         *_over_best(found, rivals, metric),
         *_over_best(found, case.usual, metric),
-        cell(found[AGENT], found[BOUND], metric, 2) if bound else "–",
+        *_over_best(found, _named(BOUND), metric)[1:],
     ]
+
+
+def table(cases: dict[str, Case], arguments: argparse.Namespace) -> Rows:
+    weakest = "weakest users"
+    yield [
+        "scenario",
+        "best solver",
+        "over it",
+        weakest,
+        "usual one",
+        "over it",
+        weakest,
+        f"over `{BOUND}`",
+        weakest,
+    ]
+    yield from (row(title, case, arguments) for title, case in cases.items())
 
 
 def powers(drops: int, jobs: int) -> str:
@@ -153,19 +181,13 @@ def main() -> None:
     parser.add_argument(
         "--no-bound", action="store_true", help=f"leave out {BOUND}, which takes half of the time"
     )
+    parser.add_argument("--rivals", nargs="+", metavar="NAME", help="default: all of each scenario's")
     arguments, cases = parser.parse_args(), dict(CASES)
     for title, _, given in (each.partition("=") for each in arguments.channels):
         path, *settings = shlex.split(given) or [""]
         cases[title] = Case("BeamSched-v0", {"channels": path, **parse_settings(settings)})
-    titles = arguments.titles or [*cases, POWERS]
-    if unknown := set(titles) - {*cases, POWERS}:
-        parser.error(f"unknown title {unknown.pop()!r}; choose from {', '.join(cases)}, {POWERS}")
-    header = ["scenario", "best solver", "over it", "usual one", "over it", f"over `{BOUND}`"]
-    print(f"| {' | '.join(header)} |\n|{'---|' * len(header)}")
-    for title in titles:
-        if title != POWERS:
-            cells = row(title, cases[title], arguments.drops, arguments.jobs, not arguments.no_bound)
-            print(f"| {' | '.join(cells)} |", flush=True)
+    titles = chosen_parts(parser, arguments.titles, [*cases, POWERS])
+    print_table(table({title: cases[title] for title in titles if title != POWERS}, arguments))
     if POWERS in titles:
         print(f"\n{powers(arguments.drops, arguments.jobs)}")
 
