@@ -2,105 +2,88 @@
 
     python -m benchmarks.schedulers [PART ...] [--jobs 2]
 
-speeds    the best number of layers and each scheduler's rate, when all users have one speed
-traffic   files and video under each other weighting, over the same scheduler under the env's own
+speeds    each scheduler's rate, when all users have one speed
+traffic   files and video under each weighting, and without resending first
 tuning    each default beside its neighbours, on validation seeds. The other parts use test seeds.
 time      a decision, against the plain NumPy twin and the slot. Run it on an idle machine.
 """
 
 import argparse
+import itertools
 import time
-from collections.abc import Iterable, Iterator
 from functools import partial
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
-from scipy.stats import kendalltau
 from threadpoolctl import threadpool_limits
 
 from baselines.problem import problem_of
 from baselines.standard import SUS, GreedyInstant, PFGreedy, RobustGreedy, SingleUser
-from beamgym.evaluation import Comparison, Result, compare
-from beamgym.evaluation.intervals import paired
 from beamgym.mac.schedule import schedule_action
 from beamgym.policies.view import View
 from beamgym.seeds import VALIDATION_SEED
+from benchmarks.tables import TEST_SEED, Rows, chosen_parts, measured, print_table, ratio
 from benchmarks.timing import duration
 from tests.oracles import standard as twin
 
-NR, TEST_SEED = "BeamSched-NR-v0", 100_000
-STANDARD = ["single-user", "sus", "pf-greedy", "robust-greedy"]
-SPEEDS_KMH, LAYERS = (3, 10, 30), (2, 4, 6, 8, 10, 12)
+NR, PHONES = "BeamSched-NR-v0", "BeamSched-NR-v1"
+STANDARD = ["single-user", "sus", "pf-greedy", "robust-greedy", "greedy-instant"]
+SPEEDS_KMH = (3, 10, 30)
 NEIGHBOURS: dict[type, dict[str, tuple[Any, ...]]] = {
     SingleUser: {"use_offset": (False,)},
     SUS: {"alpha": (0.35, 0.7), "layers": (6, 10), "use_offset": (False,)},
     PFGreedy: {"margin_db": (0, 6), "use_offset": (False,)},
-    RobustGreedy: {"caution": (0, 6), "tolerance_db": (0, 3), "use_offset": (False,)},
+    RobustGreedy: {"caution": (0, 6), "margin_db": (0, 3), "weighting": ("pf",), "resend_first": (False,)},
 }
-
-Rows = Iterator[list[str]]
-
-
-def measured(policies: Any, env_id: str, episodes: int, seed: int = TEST_SEED, **keywords: Any) -> Comparison:
-    comparison = compare(policies, env_id, episodes, seed, optimum=False, **keywords)
-    for crash in comparison.crashes:
-        raise crash.failure.exception(crash.policy)
-    return comparison
-
-
-def ratio(ours: Result, theirs: Result, metric: str = "geomean_rate", digits: int = 3) -> str:
-    found = paired(np.array(ours.per_episode[metric]), np.array(theirs.per_episode[metric]))
-    low, high = found["ratio_interval"]
-    return f"{found['ratio']:.{digits}f} [{low:.{digits}f}, {high:.{digits}f}]"
-
-
-def agreement(results: Iterable[Result], metric: str) -> str:
-    """Kendall's τ between the policies' mean returns and a metric: ±1 if they rank alike."""
-    returns, values = zip(*((each.episode_return, each[metric]) for each in results), strict=True)
-    return f"τ of return and {metric}: {kendalltau(returns, values).statistic:.2f}"
 
 
 def speeds(jobs: int) -> Rows:
-    """The best number of layers is that of `sus`, which can be told how many to serve."""
-    names = [*STANDARD, "greedy-instant"]
-    policies = {name: name for name in names} | {str(count): partial(SUS, layers=count) for count in LAYERS}
-    yield ["km/h", "best layers", *(f"`{name}` (layers)" for name in names), f"`sus` with {LAYERS} layers"]
+    """A cell has the geometric mean and the 5th percentile in Mbit/s, and the layers on a sub-band."""
+    yield ["km/h", *(f"`{name}`" for name in STANDARD)]
     for speed in SPEEDS_KMH:
-        found = measured(policies, NR, 3, jobs=jobs, speed_mps=speed / 3.6, max_episode_steps=600)
-        rates = [found[str(count)].geomean_mbps for count in LAYERS]
-        cells = (f"{found[name].geomean_mbps:.2f} ({found[name].layers:.1f})" for name in names)
-        yield [str(speed), str(LAYERS[np.argmax(rates)]), *cells, " ".join(f"{rate:.2f}" for rate in rates)]
+        found = measured(STANDARD, NR, 3, jobs=jobs, speed_mps=speed / 3.6, max_episode_steps=600)
+        results, band = [found[name] for name in STANDARD], gym.make(NR).unwrapped.config.bandwidth_mhz
+        yield [
+            str(speed),
+            *(f"{r.geomean_mbps:.1f}, {r.p5_rate * band:.1f} ({r.layers:.1f})" for r in results),
+        ]
 
 
 def traffic(jobs: int) -> Rows:
-    yield ["env", "weighting", *(f"`{name}`" for name in STANDARD)]
-    for env_id, steps, metric, weightings in (
-        ("BeamSched-NR-FTP-v0", 4000, "user_throughput", ("pf", "m-lwdf", "exp-pf")),
-        ("BeamSched-NR-XR-v0", 1000, "late_share", ("exp-pf", "pf", "m-lwdf")),
+    yield ["env", "policy", "headline", "weakest users", "late share", "layers"]
+    for env_id, drops, weightings in (
+        ("BeamSched-NR-FTP-v0", 5, ("pf", "m-lwdf", "shortest-first")),
+        ("BeamSched-NR-XR-v0", 10, ("exp-pf", "deadline")),
     ):
-        own, *others = (
-            measured(STANDARD, env_id, 10, jobs=jobs, weighting=each, max_episode_steps=steps)
-            for each in weightings
-        )
-        for weighting, found in zip(weightings[1:], others, strict=True):
-            yield [env_id, weighting, *(ratio(found[name], own[name], metric, 2) for name in STANDARD)]
-        yield [agreement((result for found in (own, *others) for result in found.results), metric)]
-    alone = measured(["pf-greedy"], env_id, 100, jobs=jobs, users=1, streams=1, max_episode_steps=200)
-    yield [f"one user alone in the cell: satisfied_share {alone['pf-greedy'].satisfied_share:.2f}"]
+        policies = {
+            "`round-robin`": "round-robin",
+            "`pf-greedy`": "pf-greedy",
+            **{
+                f"`robust-greedy` under `{each}`": partial(RobustGreedy, weighting=each)
+                for each in weightings
+            },
+            "`robust-greedy`": "robust-greedy",
+            "the same without `resend_first`": partial(RobustGreedy, resend_first=False),
+        }
+        found = measured(policies, env_id, drops, jobs=jobs)
+        for name in policies:
+            metrics = found.standings[0].headline, found.standings[0].weakest_users, "late_share", "layers"
+            known = found[name].per_episode
+            yield [env_id, name, *(f"{found[name][each]:.3g}" if each in known else "–" for each in metrics)]
 
 
 def tuning(jobs: int) -> Rows:
-    yield ["scheduler", "change", "÷ the default"]
-    for kind, options in NEIGHBOURS.items():
+    yield ["env", "scheduler", "change", "÷ the default"]
+    for env_id, (kind, options) in itertools.product((NR, PHONES), NEIGHBOURS.items()):
         changes = {
             f"{key}={value}": partial(kind, **{key: value}) for key in options for value in options[key]
         }
         found = measured(
-            {"default": kind, **changes}, NR, 3, VALIDATION_SEED, jobs=jobs, max_episode_steps=700
+            {"default": kind, **changes}, env_id, 3, VALIDATION_SEED, jobs=jobs, max_episode_steps=700
         )
         for change in changes:
-            yield [kind.__name__, change, ratio(found[change], found["default"])]
+            yield [env_id, kind.__name__, change, ratio(found[change], found["default"], digits=3)]
 
 
 def decision_time(jobs: int) -> Rows:
@@ -140,13 +123,9 @@ def main() -> None:
     parser.add_argument("parts", nargs="*", metavar="PART", help="default: all")
     parser.add_argument("--jobs", type=int, default=1)
     arguments = parser.parse_args()
-    if unknown := set(arguments.parts) - set(PARTS):
-        parser.error(f"unknown part {unknown.pop()!r}; choose from {', '.join(PARTS)}")
     with threadpool_limits(1, "blas"):
-        for part in arguments.parts or PARTS:
-            for number, row in enumerate(PARTS[part](arguments.jobs)):
-                line = f"| {' | '.join(row)} |"
-                print(line if number else f"\n{line}\n|{'---|' * len(row)}", flush=True)
+        for part in chosen_parts(parser, arguments.parts, PARTS):
+            print_table(PARTS[part](arguments.jobs))
 
 
 if __name__ == "__main__":

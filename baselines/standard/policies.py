@@ -26,6 +26,7 @@ SHANNON_GAP_DB = 1.8  # what the NR link's MCS need beyond Shannon's SINR
 LEAST_SINR_DB = -2.0  # about 4 dB above what its lowest MCS needs
 NR_ALPHA = 0.5
 MAX_CAUTION = 16
+IRC_MARGIN_SHARE = 1 / 3  # Users who cancel interference bear more layers, so the margin in dB is this share.
 RESEND_SHARE = (
     0.4  # A failed block has kept most of its information, so its next try is sized for this share of it.
 )
@@ -40,7 +41,8 @@ class StandardSolver(Solver):
     """Chooses the beams, then each sub-band's users on the estimate.
 
     Users are ranked with ``margin_db`` taken off their SINRs, which makes for fewer layers. By default that is
-    ``nr_margin_db`` under the NR link, and else 0. With ``use_offset``, what link adaptation takes off a user's SINR is
+    ``nr_margin_db`` under the NR link, a third of that under MMSE-IRC, and else 0.
+    With ``use_offset``, what link adaptation takes off a user's SINR is
     taken off too. ``weighting`` is that of ``Solver``. With ``resend_first``, a failed block gets only the sub-bands
     that it needs, and under a deadline its user's weight is raised.
     """
@@ -86,11 +88,15 @@ class StandardSolver(Solver):
         config, stages = view.config, view.config.stages
         estimate = view.estimate.reshape(config.subbands, len(problem.weights), -1)
         per_user = stages.action.sets_powers or config.power == "per_user"
-        margin_db = self.nr_margin_db * stages.link.has_blocks if self.margin_db is None else self.margin_db
+        spare_antennas, margin_db = stages.receiver.spare_antennas(config), self.margin_db
+        if margin_db is None:
+            margin_db = (
+                self.nr_margin_db * stages.link.has_blocks * (IRC_MARGIN_SHARE if spare_antennas else 1.0)
+            )
         slot = exact_slot(estimate, problem, not stages.action.flexible, per_user)._replace(
             margin=_linear(margin_db),
             need=self._need(view),
-            spare_antennas=stages.receiver.spare_antennas(config),
+            spare_antennas=spare_antennas,
         )
         if stages.link.has_blocks:
             slot = slot._replace(
@@ -147,7 +153,7 @@ class SingleUser(StandardSolver):
 
     Args:
         weighting: what the env's keyword takes, such as ``"pf"``. None follows the env's weights.
-        margin_db: the dB taken off each SINR to rank users. None is 3 under the NR link, and else 0.
+        margin_db: the dB taken off each SINR to rank users. None is 3 under the NR link (less with IRC), and else 0.
         use_offset: whether what link adaptation takes off the SINRs is taken off too.
         resend_first: whether a failed block gets just the sub-bands that it needs, and under a deadline priority.
     """
@@ -172,7 +178,7 @@ class SUS(StandardSolver):
 
     Args:
         weighting: what the env's keyword takes, such as ``"pf"``. None follows the env's weights.
-        margin_db: the dB taken off each SINR to rank users. None is 3 under the NR link, and else 0.
+        margin_db: the dB taken off each SINR to rank users. None is 3 under the NR link (less with IRC), and else 0.
         use_offset: whether what link adaptation takes off the SINRs is taken off too.
         resend_first: whether a failed block gets just the sub-bands that it needs, and under a deadline priority.
         alpha: the largest correlation between users. None is 0.5 under the NR link, and else 0.7.
@@ -210,7 +216,7 @@ class PFGreedy(StandardSolver):
 
     Args:
         weighting: what the env's keyword takes, such as ``"pf"``. None follows the env's weights.
-        margin_db: the dB taken off each SINR to rank users. None is 3 under the NR link, and else 0.
+        margin_db: the dB taken off each SINR to rank users. None is 3 under the NR link (less with IRC), and else 0.
         use_offset: whether what link adaptation takes off the SINRs is taken off too.
         resend_first: whether a failed block gets just the sub-bands that it needs, and under a deadline priority.
     """
@@ -222,7 +228,7 @@ class RobustGreedy(StandardSolver):
     Args:
         weighting: what the env's keyword takes. None follows a weighting that was given to the env. In place of the
             preset of an NR id, it takes the one that is tuned for the traffic.
-        margin_db: the dB taken off each SINR to rank users. None is 1.5 under the NR link, and else 0.
+        margin_db: the dB taken off each SINR to rank users. None is 1.5 under the NR link (less with IRC), and else 0.
         use_offset: whether the offset of the link's outer loop is taken off the SINRs too.
         caution: under the NR link, an SINR is multiplied by ρ to the power ``caution / 2``, since one that is predicted
             from a stale estimate is also uncertain.
@@ -263,7 +269,7 @@ class GreedyInstant(StandardSolver):
 
     Args:
         weighting: as for ``RobustGreedy``.
-        margin_db: the dB taken off each SINR to rank users. None is 1.5 under the NR link, and else 0.
+        margin_db: the dB taken off each SINR to rank users. None is 1.5 under the NR link (less with IRC), and else 0.
         rounds: how often each beam and user may make way for a better one. With 0 it is several times faster.
         caution: under the NR link, how many times over a shortfall of the true SINR from the predicted one counts.
             It tolerates a shortfall of half the outer loop's offset.

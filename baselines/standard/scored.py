@@ -72,23 +72,24 @@ class Scored:
         slot, rows, columns = self.slot, users[:, :, None], beams[:, None, :]
         known, truths = slot.estimate[band, rows, columns].conj(), self._truths[:, band, rows, columns].conj()
         powers = np.ones(users.shape[1]) if slot.per_user else None
-        estimates = np.broadcast_to(known, truths.shape)
+        scorer, ones = self._scorer, np.ones(known.shape[:2])
+        errors = EstimateError(ones, slot.precoder_error[rows, columns]) if len(slot.precoder_error) else None
         if self._own_rates:
-            rates = self._scorer.rates(truths, powers, estimates).mean(axis=0)
-            rates /= 1 - self._pilot_cost * beams.shape[1]
+            rates = np.mean([scorer.rates(truth, powers, known, errors) for truth in truths], axis=0)
+            rates /= scorer.frame_share * (1 - self._pilot_cost * beams.shape[1])
             return rates, rates
-        counted = sinrs = (
-            self._scorer.predicted_sinrs(
-                known,
-                EstimateError(np.broadcast_to(slot.kept[users], known.shape[:2]), slot.error[rows, columns]),
-                powers,
+        if len(slot.error):
+            sinrs = scorer.predicted_sinrs(
+                known, EstimateError(ones * slot.kept[users], slot.error[rows, columns]), powers
             )
-            if len(slot.error)
-            else self._scorer.sinrs(known, powers)
+        else:
+            sinrs = scorer.sinrs(known, powers, None, errors, slot.spare_antennas)
+        counted = (
+            scorer.sinrs(truths[0], powers, known, errors, slot.spare_antennas)
+            if len(slot.channel)
+            else sinrs
         )
-        if len(slot.channel):
-            counted = self._scorer.sinrs(truths[0], powers, known)
-        reach = np.minimum(sinrs / slot.least_sinr, 1.0) if slot.least_sinr else 1.0
+        reach = np.minimum(counted / slot.least_sinr, 1.0) if slot.least_sinr else 1.0
         if not slot.caution:
             sinrs = counted
         else:
