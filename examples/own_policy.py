@@ -25,20 +25,20 @@ class QuietPairs:
         beams: list[int] = []
         for _ in range(config.streams):
             interference = self.leakage * snr[:, beams].sum(axis=1, keepdims=True)
-            worth = weights[:, None] * np.log1p(snr / (1 + interference))
-            worth[users] = worth[:, beams] = -1
-            user, beam = divmod(int(worth.argmax()), config.num_antennas)
+            weighted_rates = weights[:, None] * np.log1p(snr / (1 + interference))
+            weighted_rates[users] = weighted_rates[:, beams] = -1
+            user, beam = divmod(int(weighted_rates.argmax()), config.num_antennas)
             users.append(user)
             beams.append(beam)
-        spare = snr[users].sum(axis=0)  # If K > Ns, add the beams that reach these users best.
-        spare[beams] = np.inf
-        return beamgym.Schedule(np.array(users), np.argsort(-spare)[: config.beams])
+        beam_snr = snr[users].sum(axis=0)  # If K > Ns, add the beams that reach these users best.
+        beam_snr[beams] = np.inf
+        return beamgym.Schedule(np.array(users), np.argsort(-beam_snr)[: config.beams])
 
 
 def scores(observation: dict[str, np.ndarray]) -> np.ndarray:
     """A plain function is a policy too: it scores each user and each beam by its best weighted rate."""
-    worth = observation["weights"][:, None] * observation["beam_power"]
-    return np.concatenate([worth.max(axis=1), worth.max(axis=0)])
+    weighted_rates = observation["weights"][:, None] * observation["beam_power"]
+    return np.concatenate([weighted_rates.max(axis=1), weighted_rates.max(axis=0)])
 
 
 if __name__ == "__main__":

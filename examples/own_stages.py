@@ -6,7 +6,7 @@ import beamgym
 from beamgym.reports import report_text
 
 
-def robust_rzf(channels: np.ndarray, power: float) -> np.ndarray:
+def cautious_rzf(channels: np.ndarray, power: float) -> np.ndarray:
     """W (..., K, L) for H (..., L, K): RZF with four times the usual regulariser. The env scales it."""
     users, adjoint = channels.shape[-2], channels.conj().swapaxes(-1, -2)
     return adjoint @ np.linalg.inv(channels @ adjoint + 4 * users / power * np.eye(users))
@@ -28,7 +28,7 @@ if __name__ == "__main__":
         "BeamSched-v0",
         episodes=4,
         jobs=2,
-        precoder=robust_rzf,
+        precoder=cautious_rzf,
         link=attenuated_shannon,
         traffic=bursts,
         action="flexible",  # Solvers may then leave out users with empty queues.

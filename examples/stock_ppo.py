@@ -1,6 +1,6 @@
 """Train Stable-Baselines3's own PPO on a network that all users share, and compare it with two baselines.
 
-The default --steps only shows the plumbing. docs/agents.md has what a million reach.
+The default --steps is too few to learn anything. docs/agents.md has the results after a million steps.
 """
 
 import argparse
