@@ -55,7 +55,7 @@ def viewed_link(view: View) -> Link:
     """The link of a downlink's present drop, with the env's own precoder and rates."""
     require_ergodic(view)
     config, scorer = view.config, view.scorer
-    per_user = config.power == "per_user" or config.stages.action.sets_powers  # No powers means equal ones.
+    per_user = config.power == "per_user" or config.stages.action.sets_powers  # with equal powers
     steady = view.steady if config.steady_los else None
     own = None if scorer.is_rzf_shannon else scorer
     return Link(view.factors, config.streams, config.beams, view.power, per_user, steady, own)
@@ -135,7 +135,7 @@ def ergodic_rates(link: Link, gains: np.ndarray, users: np.ndarray, beams: np.nd
 
 
 def _scored_one_by_one(link: Link, gains: np.ndarray, users: np.ndarray, beams: np.ndarray) -> np.ndarray:
-    """The same from each sample's matrix, in stacks that stay small."""
+    """The ergodic rates from the env's scorer, which gets each sample's matrix, a small stack at a time."""
     paths, totals = as_complex(link, gains), np.zeros(users.shape)
     at_once = max(ENTRIES_AT_ONCE // (link.streams * link.beams), 1)
     schedules = max(at_once // len(paths), 1)

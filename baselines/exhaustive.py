@@ -26,7 +26,7 @@ from beamgym.mac.schedule import Schedule
 from beamgym.policies.view import View, read_only
 
 MAX_SCHEDULES = 100_000
-MAX_WORK = 20_000_000  # schedules × Ns² K, which the time follows
+MAX_WORK = 20_000_000  # limits schedules × Ns² K, to which the time is proportional
 TABLE_SAMPLES = 512
 
 

@@ -1,4 +1,4 @@
-"""Simple schedulers that ignore interference, which every table should show."""
+"""Simple schedulers that ignore interference, which every comparison should include."""
 
 import math
 
@@ -40,8 +40,8 @@ def _greedy_pair(problem: Problem, gain: np.ndarray) -> Schedule:
 
 
 def _max_weight(problem: Problem, gain: np.ndarray) -> Schedule:
-    worth = problem.weights * np.log1p(problem.power / problem.streams * gain.sum(axis=1))
-    users = np.argsort(-worth, kind="stable")[: problem.streams]
+    weighted_rates = problem.weights * np.log1p(problem.power / problem.streams * gain.sum(axis=1))
+    users = np.argsort(-weighted_rates, kind="stable")[: problem.streams]
     return Schedule(users, strongest_free_beams(gain, users, problem.beams))
 
 

@@ -14,7 +14,7 @@ from beamgym.compute.planar import squared
 from beamgym.mac.schedule import Schedule
 from beamgym.policies.view import View
 
-# As a share of the users' mean channel power, ε is this over their mean SNR, held within the range.
+# ε is the users' mean channel power times a factor: this constant over their mean SNR, clipped to the range.
 REGULARISER = 64.0
 REGULARISER_RANGE = (1e-3, 1.0)
 

@@ -63,7 +63,7 @@ def _interior_point(columns: np.ndarray) -> np.ndarray:
         system = (columns.T * (shares / slack)) @ columns + np.diag(rates / prices)
         try:
             price_step = np.linalg.solve(system, 1 / prices - (target / slack) @ columns)
-        except np.linalg.LinAlgError:  # Rounding has the last word; the caller's gap shows what was reached.
+        except np.linalg.LinAlgError:  # No more precision is possible. The caller reports the gap.
             break
         slack_step = -columns @ price_step
         share_step = (target - shares * slack_step) / slack - shares

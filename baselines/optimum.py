@@ -1,7 +1,7 @@
 """The Lyapunov optimum (17): the best utility over time-sharings of schedules, each at its ergodic rates.
 
 It bounds the policies that use statistical CSI alone. Where the schedules are too many to list, column
-generation gives a utility that can be reached, the *best known*, and no bound.
+generation gives a utility that can be reached, the *best known*, which is not an upper bound.
 """
 
 from dataclasses import dataclass
@@ -33,7 +33,7 @@ from beamgym.policies.view import View
 
 GAP_TOLERANCE = 1e-7  # per user
 SEARCH_ROUNDS = 60
-PRICE_NOISE = 0.15  # Starts for other prices than the present ones make the searches differ.
+PRICE_NOISE = 0.15  # Perturbs the prices for a search's starting point, so that the searches differ.
 
 
 @dataclass(frozen=True)
@@ -43,9 +43,9 @@ class TimeSharing:
     rates: np.ndarray
     """Each user's average rate (users,) in bit/s/Hz, its antennas summed."""
     utility: float
-    """Of ``rates``, with natural logarithms."""
+    """The utility of ``rates``, with natural logarithms."""
     gap: float | None
-    """How much more utility any mix could have on the choosing samples. None for a best-known mix."""
+    """How much more utility any mix could have on the first set of samples. None for a best-known mix."""
     shares: np.ndarray
     """The share of time (schedules,) that goes to each row of ``users`` and ``beams``."""
     users: np.ndarray
@@ -153,7 +153,7 @@ def best_known_of(
     seed: int = 0,
     rounds: int = SEARCH_ROUNDS,
 ) -> TimeSharing:
-    """The best time-sharing that a search finds, under RZF and Shannon's rates. It is no bound.
+    """The best time-sharing that a search finds, under RZF and Shannon's rates. It is not an upper bound.
 
     Args:
         factors: G_n (N, M, rank), with ``R_n = G_n G_nᴴ`` on the beams. Channels (N, M) count as rank one. A user
@@ -212,12 +212,12 @@ def _listed(drop: _Drop) -> TimeSharing:
 
 
 def _generated(drop: _Drop, rounds: int) -> TimeSharing:
-    """The same, with a local search in place of the list."""
+    """Column generation: mix the schedules found so far, and search for better ones under the mix's prices."""
     link, receivers, rounds = drop.link, len(drop.link.factors), whole_number("rounds", rounds, 0, 100_000)
     openings = max(3 * -(-receivers // link.streams), receivers)
     gains = draw_gains(link, drop.samples, sample_stream(drop.seed, CHOOSING))
     pool, rng = Pool(link, gains, openings + receivers + 3 * rounds), sample_stream(drop.seed, SEARCHING)
-    # IGS under proportional-fair weights opens the pool. Whoever it left out then gets a turn of its own.
+    # IGS under proportional-fair weights fills the pool first. Each user that it left out then gets a schedule.
     served = np.full(receivers, 1e-9)
     for _ in range(openings):
         row = pool.add_greedy(1 / served)

@@ -17,7 +17,7 @@ class Solver(ABC):
     """A scheduler that solves each slot's ``Problem``.
 
     ``weighting`` takes what the env's keyword does, such as ``"pf"``. With None it follows the env's weights.
-    Where the action allows fewer than Ns users, those of weight 0 are left out, and so is all in an uplink slot.
+    Where the action allows fewer than Ns users, it leaves out those of weight 0, and everyone in an uplink slot.
     """
 
     knows = "statistical"

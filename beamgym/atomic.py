@@ -1,4 +1,4 @@
-"""Files that appear whole or not at all."""
+"""Atomic writes: a file appears either complete or not at all."""
 
 import os
 import uuid
@@ -13,15 +13,15 @@ from beamgym.errors import InputError
 def atomic_path(path: str | os.PathLike[str], *, durable: bool = True) -> Iterator[Path]:
     """Yield a hidden sibling of ``path`` to write to, and move it into place if the block succeeds.
 
-    The sibling keeps the suffix, for writers that choose their format by it. Unless ``durable``, a power
-    cut may still damage the file, which suits one that has a checksum and can be made again.
+    The sibling keeps the suffix, for writers that choose their format by it. With ``durable=False`` the write
+    is faster, but a power cut may damage the file. That suits a file that has a checksum and can be made again.
     """
     target = Path(path)
     if target.is_dir():
         raise InputError(f"Cannot write {target}: it is a folder. Give a file name.")
     if target.exists() and not target.is_file():
         raise InputError(f"Cannot write {target}: it is a device or a pipe. Give an ordinary file's name.")
-    suffix, target = target.suffix, Path(os.path.realpath(target))  # A link stays, and its file is replaced.
+    suffix, target = target.suffix, Path(os.path.realpath(target))  # Write through a symbolic link.
     target.parent.mkdir(parents=True, exist_ok=True)
     draft = target.with_name(f".{target.stem[:40]}.{uuid.uuid4().hex[:8]}.partial{suffix}")
     try:
@@ -32,7 +32,7 @@ def atomic_path(path: str | os.PathLike[str], *, durable: bool = True) -> Iterat
         draft.replace(target)
     except OSError as error:
         if error.errno is not None and error.filename in (None, str(draft)):
-            error.filename = str(target)  # A full disk names no file, and the draft's name means nothing.
+            error.filename = str(target)  # Name the user's file in the message, not the temporary one.
         raise
     finally:
         draft.unlink(missing_ok=True)

@@ -6,7 +6,7 @@ A stage declares its own keywords, with ``setting``. ``beamgym.Config`` gathers 
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -54,6 +54,11 @@ def setting(
 
 def settings_of(owner: type) -> dict[str, Setting]:
     """The keywords that a class and its bases declare."""
+    return dict(_cached_settings(owner))
+
+
+@cache
+def _cached_settings(owner: type) -> dict[str, Setting]:
     members = {name: value for base in reversed(owner.__mro__) for name, value in vars(base).items()}
     return {name: value for name, value in members.items() if isinstance(value, Setting)}
 

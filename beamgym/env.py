@@ -14,9 +14,9 @@ from beamgym.policies.view import View
 
 
 class BeamSchedEnv(gym.Env[Observation, np.ndarray]):
-    """A massive MIMO downlink that schedules Ns of N receivers on K of M beams in every slot.
+    """A multi-user MIMO downlink that schedules Ns of N users on K of M beams in every slot.
 
-    Each user is one receiver, unless users have several antennas.
+    A user with several antennas counts once for each antenna, or for each layer if it combines them.
 
     ## Action
     ``Box(-1, 1, (N + M,))``: a score per user, then a score per beam. The top Ns users and the top K beams are
@@ -37,11 +37,11 @@ class BeamSchedEnv(gym.Env[Observation, np.ndarray]):
     The keyword ``csi`` and some stages add entries.
 
     ## Reward
-    By default one whose sum ranks policies as the headline metric does. With full buffers it is drift plus
+    The default reward's sum ranks policies as the headline metric does. With full buffers it is drift plus
     penalty, whose mean tracks the utility per user.
 
     ## Episode end
-    A time limit truncates. Nothing terminates.
+    A time limit truncates the episode. It never terminates.
 
     ## Arguments
     The ``keywords`` are the fields of ``beamgym.Config``. ``docs/environment.md`` describes them.
@@ -77,7 +77,7 @@ class BeamSchedEnv(gym.Env[Observation, np.ndarray]):
         """Play one slot with the scores ``action`` (F · N + M,).
 
         The info has the schedule, and ``rates``, ``served`` and ``arrived``, each (N,) in bit/s/Hz. A bad action,
-        or a fault in a stage of your own, raises and changes nothing.
+        or an error in a stage of your own, raises and changes nothing.
         """
         outcome = self.simulator.step(checked_scores(action, self._action_shape)[None])
         info = {key: rows[0] for key, rows in outcome.info.items()}
@@ -116,7 +116,7 @@ class BeamSchedEnv(gym.Env[Observation, np.ndarray]):
 
     @property
     def assumptions(self) -> tuple[str, ...]:
-        """A sentence for each way in which the id's presets gave way, and for each guess about the channels."""
+        """A sentence for each preset of the id that was changed or left out, and each guess about the channels."""
         return self.config.assumptions
 
     @property

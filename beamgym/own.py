@@ -52,7 +52,7 @@ class OwnCode:
         self._check_arguments()
 
     def reset(self, env: int, key: np.uint64) -> None:
-        """Give one downlink a new copy of an object with state, and a generator to keep."""
+        """If the user's object has state, make a new copy of it for one downlink, and reset that with a generator."""
         if self.has_state:
             self._copies[env] = copy.deepcopy(self._code)
             self._copies[env].reset(np.random.default_rng(key))
@@ -60,7 +60,7 @@ class OwnCode:
     def call(
         self, env: int | None, shape: tuple[int, ...], *arguments: Any, values: str = "amounts"
     ) -> np.ndarray:
-        """The result as a new array, if it has this shape and holds finite ``values``.
+        """Call the user's code, and return its result as a new array. It must have this shape and finite ``values``.
 
         ``"amounts"`` are real and not negative. The other kinds are ``"real"`` and ``"complex"``.
         """
@@ -88,7 +88,7 @@ class OwnCode:
         return array
 
     def fault(self, what: str, fix: str) -> InputError:
-        """The error for something that this stage did."""
+        """An error that names this stage, says ``what`` it did wrong, and gives the ``fix``."""
         return InputError(f"The stage {self._title} {what}. {fix}: its form is {self._form}.")
 
     def _check_arguments(self) -> None:

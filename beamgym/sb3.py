@@ -17,7 +17,7 @@ from beamgym.errors import InputError, unknown_name, whole_number
 from beamgym.policies.view import View
 from beamgym.wrappers.vectorised import wrapped_vector_env
 
-# What ``BeamSchedEnv`` offers of its own downlink, so that code written for ``DummyVecEnv`` carries over.
+# These attributes of ``BeamSchedEnv`` are given for each sub-env, so that code written for ``DummyVecEnv`` works.
 _PER_ENV: dict[str, Callable[[View], Any]] = {
     "queues": lambda view: view.queues,
     "weights": lambda view: view.weights,
@@ -156,7 +156,7 @@ class SB3VecEnv(VecEnv):
     def env_method(
         self, method_name: str, *method_args: Any, indices: VecEnvIndices = None, **method_kwargs: Any
     ) -> list[Any]:
-        """Call the vector env's method once. A result with an entry per sub-env is dealt out among them."""
+        """Call the vector env's method once. A result with an entry per sub-env is split among them."""
         if method_name in _PER_ENV or self._single_owners(method_name):
             return [method(*method_args, **method_kwargs) for method in self.get_attr(method_name, indices)]
         if method_name in ("reset", "step"):
@@ -194,7 +194,7 @@ class SB3VecEnv(VecEnv):
         return self.env.unwrapped.envs if isinstance(self.env.unwrapped, SyncVectorEnv) else []
 
     def _single_owners(self, name: str) -> list[Any]:
-        """``_singles``, if they have this name and no vector layer has."""
+        """The single sub-envs, if they have this attribute and no vector wrapper has it."""
         singles = [] if any(hasattr(layer, name) for layer in self._layers()) else self._singles()
         return singles if all(single.has_wrapper_attr(name) for single in singles) else []
 
@@ -223,7 +223,7 @@ def _differ(options: Sequence[dict[str, Any]]) -> bool:
 
 def _split_info(info: dict[str, Any] | list[dict[str, Any]], count: int) -> list[dict[str, Any]]:
     """From Gymnasium's dict of arrays, each with a mask under ``_key``, to a dict per sub-env."""
-    if not isinstance(info, dict):  # ``DictInfoToList`` has done it.
+    if not isinstance(info, dict):  # ``DictInfoToList`` has already split it.
         return [dict(each) for each in info]
     infos: list[dict[str, Any]] = [{} for _ in range(count)]
     for key, values in info.items():

@@ -1,6 +1,7 @@
 """What every stage of a step has: settings, state, a random stream and entries in the observation.
 
-Shapes: B downlinks in the batch and E of them in a step; U users with N receivers in all; M beams; F sub-bands.
+Shapes: B downlinks in the batch and E of them in a step; U users with N rows (antennas or layers) in all;
+M beams; F sub-bands.
 """
 
 from typing import Any, ClassVar, NamedTuple
@@ -20,7 +21,7 @@ class Batch(NamedTuple):
     config: System
     size: int
     rank: int
-    """The columns of a user's factor: its paths."""
+    """The number of columns of a user's factor, which is usually its number of paths."""
     power: float
     """P, at unit noise."""
     steps: np.ndarray
@@ -31,7 +32,7 @@ class Start(NamedTuple):
     """What a stage is told when one downlink is reset."""
 
     key: np.uint64
-    """Of this stage's own random stream, for ``compute.draws`` or ``numpy.random.default_rng``."""
+    """The key of this stage's own random stream, for ``compute.draws`` or ``numpy.random.default_rng``."""
     mean_gain: np.ndarray
     """Each user's ``tr R_n``, (U,)."""
     arrivals: Any
@@ -96,7 +97,7 @@ class Stage:
         return {}
 
     def metrics(self, env: int) -> dict[str, Any]:
-        """What this stage has measured in one downlink's episode so far, by the names of results."""
+        """What this stage has measured in one downlink's episode so far, by the metrics' names."""
         return {}
 
     def per_user(self, value: Any = 0.0) -> np.ndarray:
@@ -104,12 +105,12 @@ class Stage:
         return np.full((self.batch.size, self.config.users), value)
 
     def by_user(self, rows: np.ndarray) -> np.ndarray:
-        """Sum values (..., N) over each user's antennas, to (..., U)."""
+        """Sum values (..., N) over each user's rows, to (..., U)."""
         width = self.config.rows_per_user
         return rows if width == 1 else rows.reshape(*rows.shape[:-1], -1, width).sum(axis=-1)
 
     def by_receiver(self, values: np.ndarray, dtype: Any = np.float64) -> np.ndarray:
-        """Repeat values (..., U) for each of a user's antennas, to a new array (..., N)."""
+        """Repeat values (..., U) for each of a user's rows, to a new array (..., N)."""
         width = self.config.rows_per_user
         return (values if width == 1 else values.repeat(width, axis=-1)).astype(dtype)
 

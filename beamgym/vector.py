@@ -22,7 +22,7 @@ from beamgym.registration import EPISODE_STEPS
 
 
 class BeamSchedVectorEnv(VectorEnv):
-    """``num_envs`` copies of ``BeamSchedEnv``, stepped as one batch and truncated by their own clocks.
+    """``num_envs`` copies of ``BeamSchedEnv``, stepped as one batch and each truncated by its own step count.
 
     After ``reset(seed=s)``, sub-env i follows the single env with seed ``s + i`` bit for bit, across episodes
     too. ``autoreset_mode`` takes Gymnasium's three modes. ``max_episode_steps=-1`` never truncates. With
@@ -71,7 +71,7 @@ class BeamSchedVectorEnv(VectorEnv):
 
     @property
     def assumptions(self) -> tuple[str, ...]:
-        """A sentence for each way in which the id's presets gave way, and for each guess about the channels."""
+        """A sentence for each preset of the id that was changed or left out, and each guess about the channels."""
         return self.config.assumptions
 
     @property

@@ -7,7 +7,7 @@ import argparse
 
 from stable_baselines3 import PPO
 
-from agents.shared import SharedPolicy
+from agents.sb3.shared import SharedPolicy
 from beamgym.evaluation import compare
 from beamgym.reports import report_text
 from beamgym.sb3 import make_sb3_env

@@ -22,10 +22,10 @@ TOLERANCE = 1e-2
 PAPER_TOLERANCE = 1e-3
 MAX_ITERATIONS = 50
 REPAIRS = 1
-WHOLE_RANK, CUT_RANK = 10, 6  # By default, the relaxation cuts a rank over the first to the second.
+WHOLE_RANK, CUT_RANK = 10, 6  # By default, the relaxation cuts a rank above 10 down to 6.
 MAX_BLOCK_STEPS = 50
-SHORTLIST = 1.7  # beams considered, as a multiple of K, and four more
-WARM_SHARE = 0.5  # of the previous solution in a start; all of it would keep newcomers out
+SHORTLIST = 1.7  # The relaxation considers this multiple of K beams, plus four.
+WARM_SHARE = 0.5  # The previous solution's share in the start. With all of it, no new user could enter.
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +55,7 @@ class BCUResult:
 
 
 def _shortlist(problem: Problem, snr: np.ndarray) -> np.ndarray:
-    """The beams of most promise: as a user's strongest, or for what they add to its strongest."""
+    """The most promising beams, ranked by the weighted rate that they give or add to each user's strongest beam."""
     rows, strongest = np.arange(len(snr)), snr.argmax(axis=1)
     peak = snr[rows, strongest]
     added = snr / (1 + peak[:, None])
@@ -135,9 +135,9 @@ def bcu(
     max_iterations: int = MAX_ITERATIONS,
     max_rank: int | None = None,
 ) -> BCUResult:
-    """BCU made for its schedule.
+    """Block coordinate update, changed to give a better schedule than the paper's rounding does.
 
-    It relaxes over a shortlist of beams, with at most P / Ns for a user and one step a block. It rounds users and
+    It relaxes over a shortlist of beams, with at most P / Ns for a user and one step in each block. It rounds users and
     beams as matched pairs, and ends with swaps on the RZF rate.
 
     Args:
@@ -187,9 +187,9 @@ def bcu_paper(
 
 
 class BCU(Solver):
-    """``bcu`` as a policy. It starts near its previous solution for as long as the statistical CSI stays.
+    """``bcu`` as a policy. It starts near its previous solution until the statistical CSI changes.
 
-    Under ``action="powers"`` it also hands over powers, solved anew for the users and beams that it has chosen.
+    Under ``action="powers"`` it also returns powers, solved anew for the users and beams that it has chosen.
 
     ``repairs`` and ``max_rank`` are as for ``bcu``. ``weighting`` takes what the env's keyword does, and None
     follows the env's weights.

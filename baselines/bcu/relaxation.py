@@ -14,7 +14,7 @@ _SUFFICIENT = 0.1  # A step must gain this share of what the gradient promises.
 
 
 class Relaxation:
-    """A feasible point that only ever moves uphill, over the ``users`` and ``beams`` still in the running.
+    """A feasible point of P4 on the remaining ``users`` and ``beams``. No step ever lowers its objective.
 
     ``users`` are in decoding order. ``weights``, ``powers`` and ``shares`` have an entry for each of those
     users or beams, and no user's power passes ``cap``. Covariances are cut to ``max_rank``, as in ``thinned``.
@@ -50,9 +50,9 @@ class Relaxation:
         return powers, shares
 
     def solve(self, tolerance: float, block_steps: int, iterations: int) -> tuple[list[float], bool]:
-        """Alternate the blocks until an iteration gains under the share ``tolerance``, and say if one did.
+        """Alternate the blocks until an iteration raises the objective by less than the share ``tolerance``.
 
-        Also returns the objective at the start and after each iteration.
+        Returns the objective at the start and after each iteration, and whether it converged.
         """
         history = [self.objective]
         for _ in range(iterations):
@@ -66,20 +66,20 @@ class Relaxation:
         return history, False
 
     def step_powers(self, tolerance: float) -> bool:
-        """Move toward the water-filling powers, in which each user pays for its harm to the later ones."""
+        """Move toward the water-filling powers, with a price on each user's interference with later users."""
         at = self.at
-        way = water_fill(self.weights, at.gain, at.price, self.problem.power, self.cap) - self.powers
+        step = water_fill(self.weights, at.gain, at.price, self.problem.power, self.cap) - self.powers
         slope = self.weights * at.gain / (1 + self.powers * at.gain) - at.price
-        return self._climb(way, 0.0, slope @ way, tolerance)
+        return self._climb(step, 0.0, slope @ step, tolerance)
 
     def step_shares(self, tolerance: float) -> bool:
-        """Move toward the best shares under a logarithm for each beam that has the objective's slope."""
+        """Move toward the best shares, modelling each beam's term as a logarithm with the objective's slope."""
         at = self.at
         used = at.slope * self.shares
-        worth = np.maximum(at.worth, 1.001 * used)
-        gains = at.slope / np.maximum(worth - used, 1e-300)
-        way = water_fill(worth, gains, np.zeros(len(gains)), float(self.problem.beams), 1.0) - self.shares
-        return self._climb(0.0, way, at.slope @ way, tolerance)
+        weights = np.maximum(at.mean_weight, 1.001 * used)
+        gains = at.slope / np.maximum(weights - used, 1e-300)
+        step = water_fill(weights, gains, np.zeros(len(gains)), float(self.problem.beams), 1.0) - self.shares
+        return self._climb(0.0, step, at.slope @ step, tolerance)
 
     def keep(self, users: np.ndarray, beams: np.ndarray) -> None:
         """Drop all but the users and beams at these positions."""
@@ -100,7 +100,7 @@ class Relaxation:
             if achieved >= _SUFFICIENT:
                 self.powers, self.shares, self.at = powers, shares, trial
                 return True
-            length *= max(0.2, 0.5 / (1 - achieved))  # the top of the parabola
+            length *= max(0.2, 0.5 / (1 - achieved))  # the maximum of the interpolating parabola
         return False
 
     def _sweep(self, powers: np.ndarray, shares: np.ndarray) -> Sweep:

@@ -14,11 +14,11 @@ from baselines.search.screening import STAYS, move_values
 from beamgym.compute.simd import LANES
 from beamgym.mac.schedule import Schedule
 
-SPARE_PAIRS = 0.2  # kept by the first matching, as a share of Ns
+SPARE_PAIRS = 0.2  # The first matching keeps this share of Ns as extra pairs.
 RESOLVE_TOLERANCE = 3e-3
 REPAIR_SAMPLES = 16
 REPAIR_TRIALS = 6
-_OUTSIDER = 0.01  # Added to each relaxed indicator, so that those at zero still rank by their channels.
+_OUTSIDER = 0.01  # Added to each relaxed power and share, so that zeros still rank by their channels.
 
 
 def _beams_by_share(relaxation: Relaxation) -> np.ndarray:
@@ -26,7 +26,7 @@ def _beams_by_share(relaxation: Relaxation) -> np.ndarray:
 
 
 def largest(relaxation: Relaxation) -> Schedule:
-    """The paper's rounding: the Ns largest powers and K largest shares. Ties go to what would add most."""
+    """The paper's rounding: the Ns largest powers and K largest shares. Ties go to the larger marginal gain."""
     problem = relaxation.problem
     promise = relaxation.weights * np.log1p(problem.power / problem.streams * relaxation.at.gain)
     users = np.lexsort((-promise, -relaxation.powers))[: problem.streams]
@@ -36,21 +36,21 @@ def largest(relaxation: Relaxation) -> Schedule:
 def best_matching(scores: np.ndarray, pairs: int) -> tuple[np.ndarray, np.ndarray]:
     """The rows and columns of the ``pairs`` disjoint entries with the largest sum. No score is negative."""
     rows, columns = scores.shape
-    benches = np.full((rows, rows - pairs), 2 * scores.max() or 1.0)  # The rows that sit out take these.
-    row, column = linear_sum_assignment(np.hstack([scores, benches]), maximize=True)
+    dummies = np.full((rows, rows - pairs), 2 * scores.max() or 1.0)  # Unmatched rows take these columns.
+    row, column = linear_sum_assignment(np.hstack([scores, dummies]), maximize=True)
     return row[column < columns], column[column < columns]
 
 
-def _paired(relaxation: Relaxation, snr: np.ndarray, spare: int) -> tuple[np.ndarray, np.ndarray]:
-    """The positions of Ns + ``spare`` users and of a beam for each, then of K − Ns more beams by share.
+def _paired(relaxation: Relaxation, snr: np.ndarray, extra: int) -> tuple[np.ndarray, np.ndarray]:
+    """The positions of Ns + ``extra`` users and of a beam for each, then of K − Ns more beams by share.
 
-    A pair's SINR is taken as the geometric mean of its SNR alone and its SINR in the relaxed solution.
+    A pair's SINR is taken as the geometric mean of its SNR and its SINR in the relaxed solution.
     """
-    problem, alone = relaxation.problem, snr[relaxation.users[:, None], relaxation.beams]
-    unharmed = relaxation.cap * relaxation.at.gain / np.maximum(alone @ relaxation.shares, 1e-300)
-    of_user = np.sqrt(np.minimum(unharmed, 1.0) * (relaxation.powers / relaxation.cap + _OUTSIDER))
-    sinr = alone * np.outer(of_user, np.sqrt(relaxation.shares + _OUTSIDER))
-    users, beams = best_matching(relaxation.weights[:, None] * np.log1p(sinr), problem.streams + spare)
+    problem, pair_snr = relaxation.problem, snr[relaxation.users[:, None], relaxation.beams]
+    sinr_over_snr = relaxation.cap * relaxation.at.gain / np.maximum(pair_snr @ relaxation.shares, 1e-300)
+    user_scale = np.sqrt(np.minimum(sinr_over_snr, 1.0) * (relaxation.powers / relaxation.cap + _OUTSIDER))
+    sinr = pair_snr * np.outer(user_scale, np.sqrt(relaxation.shares + _OUTSIDER))
+    users, beams = best_matching(relaxation.weights[:, None] * np.log1p(sinr), problem.streams + extra)
     if problem.beams > problem.streams:
         ranked = _beams_by_share(relaxation)
         beams = np.append(beams, ranked[~np.isin(ranked, beams)][: problem.beams - problem.streams])
@@ -58,15 +58,15 @@ def _paired(relaxation: Relaxation, snr: np.ndarray, spare: int) -> tuple[np.nda
 
 
 def matched(relaxation: Relaxation, snr: np.ndarray) -> Schedule:
-    """Round users and beams as pairs: first to a few too many, and after a re-solve to the schedule.
+    """Round users and beams as pairs: first to a few more than Ns, and after one more step to exactly Ns.
 
-    ``snr`` (N, M) is ``(P / Ns) diag R``. Rounded apart, many users would be left without their beam.
+    ``snr`` (N, M) is ``(P / Ns) diag R``. Rounding them separately would leave many users without their beam.
     """
     problem = relaxation.problem
-    room = min(len(relaxation.users) - problem.streams, len(relaxation.beams) - problem.beams)
-    spare = min(math.ceil(SPARE_PAIRS * problem.streams), room)
-    if spare:
-        relaxation.keep(*_paired(relaxation, snr, spare))
+    unscheduled = min(len(relaxation.users) - problem.streams, len(relaxation.beams) - problem.beams)
+    extra = min(math.ceil(SPARE_PAIRS * problem.streams), unscheduled)
+    if extra:
+        relaxation.keep(*_paired(relaxation, snr, extra))
         relaxation.step_powers(RESOLVE_TOLERANCE)
         relaxation.step_shares(RESOLVE_TOLERANCE)
     users, beams = _paired(relaxation, snr, 0)
@@ -75,7 +75,7 @@ def matched(relaxation: Relaxation, snr: np.ndarray) -> Schedule:
 
 @lru_cache(maxsize=8)
 def _fixed_gains(users: int, rank: int) -> tuple[np.ndarray, np.ndarray]:
-    """Fading to screen swaps on, and to confirm them on. It never changes, so BCU is deterministic."""
+    """Draws of the fading for screening swaps, and for confirming them. They are fixed, so BCU is deterministic."""
     link, rng = Link(np.empty((users, 0, rank)), 1, 1, 1.0, False), np.random.default_rng(0)
     return draw_gains(link, LANES, rng)[0], draw_gains(link, REPAIR_SAMPLES, rng)
 
@@ -83,17 +83,17 @@ def _fixed_gains(users: int, rank: int) -> tuple[np.ndarray, np.ndarray]:
 def repaired(link: Link, weights: np.ndarray, snr: np.ndarray, schedule: Schedule, rounds: int) -> Schedule:
     """Try the few most promising swaps on the RZF rate, ``rounds`` times. ``snr`` is ``(P / Ns) diag R``.
 
-    The relaxation models dirty-paper coding, which forgives overlapping users more than RZF does.
+    The relaxation models dirty-paper coding, under which overlapping users lose less than under RZF.
     """
     if not (rounds and weights.any() and snr.any()):
         return schedule
     weights = weights / weights.max()
-    few, gains = _fixed_gains(*link.factors.shape[::2])
+    screening_gains, gains = _fixed_gains(*link.factors.shape[::2])
     screening = link._replace(power=link.power * min(1.0, MAX_SCREENING_SNR / snr.sum(axis=1).max()))
     rates = ergodic_rates(link, gains, schedule.users[None], schedule.beams[None])[0]
     for _ in range(rounds):
         start, moves = schedule, candidate_moves(snr, weights, schedule, rates)
-        values = move_values(screening, few, weights, *schedule, moves)
+        values = move_values(screening, screening_gains, weights, *schedule, moves)
         open_moves = values > values[0]
         for _ in range(REPAIR_TRIALS):
             if not open_moves.any():

@@ -8,7 +8,7 @@ order of weight::
 with the new Z in e_n. The objective is ``Σ w_n ln(1 + p_n β_n)``: the deterministic equivalent with each e_n
 solved when its user joins, and shared by all longer prefixes. A pass in reverse gives the exact gradient.
 
-Z has rows for the active beams alone: those with a share. An inactive beam's slope needs only its column of Z,
+Z has rows only for the active beams, whose share is not 0. An inactive beam's slope needs only its column of Z,
 which is kept divided by its share. Factors are held as rows, one per path, so the matrices here are the conjugates
 of those above.
 """
@@ -31,25 +31,25 @@ from beamgym.compute.planar import (
 )
 from beamgym.compute.simd import LANES, add_inner, add_scaled, get, load, put, store, zeros
 
-SMALLEST_SHARE = 1e-12  # A beam under it is inactive.
+SMALLEST_SHARE = 1e-12  # A beam with a smaller share is inactive.
 _PLAIN, _WEIGHTED = range(2)  # the rows of the beams' sums
 
 
 class Sweep(NamedTuple):
-    """The objective and its slopes at one point. That in p_n is ``w_n β_n / (1 + p_n β_n) − price_n``."""
+    """The objective and its slopes at one point. The slope in p_n is ``w_n β_n / (1 + p_n β_n) − price_n``."""
 
     value: float
     gain: np.ndarray  # β_n
     price: np.ndarray  # what a unit of user n's power costs the users decoded after it
-    slope: np.ndarray  # in b_k
-    worth: np.ndarray  # the mean weight of the users that gain from beam k, which sets the curvature in b_k
+    slope: np.ndarray  # the objective's slope in b_k
+    mean_weight: np.ndarray  # of the users that gain from beam k. It sets the curvature in b_k.
 
 
 class _Columns(NamedTuple):
     """Where the beams stand in a matrix: the active ones first, and the others from the next whole vector on."""
 
     of_beam: np.ndarray
-    active: int  # how many are
+    active: int  # the number of active beams
     first_inactive: int
     width: int
 
@@ -174,7 +174,7 @@ def _decode(
 def _differentiate(
     harm: np.ndarray, users: _Users, n: int, weight: float, power: float, columns: _Columns, scratch: _Scratch
 ) -> float:
-    """User n's price, from minus the later users' slope in the interference, to which it adds its own.
+    """User n's price. ``harm`` is minus the later users' slope in the interference, and gets user n's added.
 
     If the user has power, ``scratch.wide`` is left as the objective's slope in its S, times its G Z.
     """
@@ -210,15 +210,15 @@ def _add_beam_terms(
 @inlined
 @kernel
 def _beam_slopes(sums: np.ndarray, shares: np.ndarray, columns: _Columns) -> tuple[np.ndarray, np.ndarray]:
-    """``Sweep.slope`` and ``Sweep.worth``."""
-    slope, worth = np.zeros(len(shares)), np.zeros(len(shares))
+    """``Sweep.slope`` and ``Sweep.mean_weight``."""
+    slope, mean_weight = np.zeros(len(shares)), np.zeros(len(shares))
     for k in range(len(shares)):
         column = columns.of_beam[k]
         plain = get(sums, _PLAIN, column).real
         if plain > 0.0:
             slope[k] = plain / shares[k] ** 2 if column < columns.active else plain
-            worth[k] = get(sums, _WEIGHTED, column).real / plain
-    return slope, worth
+            mean_weight[k] = get(sums, _WEIGHTED, column).real / plain
+    return slope, mean_weight
 
 
 @kernel
@@ -253,5 +253,5 @@ def sweep(
         price[n] = _differentiate(harm, decoded, n, weights[n], powers[n], columns, scratch)
         if powers[n] > 0.0:
             _add_beam_terms(sums, decoded.filtered[n * rank :], scratch.wide, rank, width, weights[n])
-    slope, worth = _beam_slopes(sums, shares, columns)
-    return Sweep(value, decoded.gain, price, slope, worth)
+    slope, mean_weight = _beam_slopes(sums, shares, columns)
+    return Sweep(value, decoded.gain, price, slope, mean_weight)

@@ -69,13 +69,13 @@ def _factorise(rows: np.ndarray, paths: int, rank: int, remainder: np.ndarray) -
 
 
 @lean_kernel
-def _restore_power(row: np.ndarray, power: float, spare: int) -> None:
-    """Scale one beam's entries of a factor to this power. If they have none, entry ``spare`` takes it all."""
+def _restore_power(row: np.ndarray, power: float, fallback: int) -> None:
+    """Scale one beam's entries of a factor to this power. If they have none, entry ``fallback`` takes it all."""
     kept = 0.0
     for entry in row:
         kept += squared(entry)
     if kept <= _EXHAUSTED * power:
-        row[spare] = math.sqrt(power)
+        row[fallback] = math.sqrt(power)
         return
     scale = math.sqrt(power / kept)
     for column in range(len(row)):

@@ -51,7 +51,7 @@ def _solve(problem: Problem, tolerance: float = TOLERANCE) -> Schedule:
 
 
 class IGS(Solver):
-    """IGS on the statistical CSI. It keeps what it can for as long as that stays."""
+    """IGS on the statistical CSI. It caches its form of the covariances until they change."""
 
     @cached_property
     def _cache(self) -> CovarianceCache:
@@ -87,10 +87,10 @@ class IGSFeedback(IGS):
     def solve(self, problem: Problem, view: View) -> Schedule:
         expected, fading = self.expected_rates(view), view.config.stages.fading
         known = view.rate_known & (expected > 0)
-        surprise = np.divide(view.last_rate, expected, out=np.ones_like(expected), where=known)
+        ratio = np.divide(view.last_rate, expected, out=np.ones_like(expected), where=known)
         if not fading.in_blocks:
-            surprise = 1 + fading.power_correlation(view.config, view.rate_age) * (surprise - 1)
-        return super().solve(problem._replace(weights=problem.weights * surprise), view)
+            ratio = 1 + fading.power_correlation(view.config, view.rate_age) * (ratio - 1)
+        return super().solve(problem._replace(weights=problem.weights * ratio), view)
 
     def expected_rates(self, view: View) -> np.ndarray:
         """``log2(1 + (P / Ns) tr R_n)``, the rate without interference."""
@@ -106,7 +106,7 @@ class IGSLearnedFeedback(IGSFeedback):
         self._sums = self._counts = np.zeros(0)
 
     def expected_rates(self, view: View) -> np.ndarray:
-        """Each user's mean feedback, drawn towards its rate on its best beam, scaled as the others' are."""
+        """Each user's mean feedback, shrunk towards its rate on its best beam, scaled to match all users' feedback."""
         seen, known = view.last_rate, view.rate_known
         if view.seed != self._seed or view.step < self._step:
             self._seed, self._step = view.seed, -1

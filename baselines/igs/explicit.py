@@ -15,7 +15,7 @@ from beamgym.compute.simd import LANES, add_inner, add_scaled, get, load, put, s
 
 
 class Explicit(NamedTuple):
-    """What one drop's decisions share, and room for one decision at a time."""
+    """What one drop's decisions share, and the workspace for one decision at a time."""
 
     gain: np.ndarray  # diag R_n, (N, M padded)
     paths: np.ndarray  # every user's factor on all beams, planar (N, rank, M)
@@ -29,7 +29,7 @@ class Explicit(NamedTuple):
 
 
 def explicit(factors: np.ndarray, beams: int, slots: int) -> Explicit:
-    """The form of factors (N, M, rank) for K ``beams``, with room for the rows of ``slots`` ≥ K beams."""
+    """The form of factors (N, M, rank) for K ``beams``, with storage for the rows of ``slots`` ≥ K beams."""
     users, _, rank = factors.shape
     paths, gain = path_rows(factors)
     product = planar(beams, beams)
@@ -72,7 +72,7 @@ def _compute_rows(form: Explicit, beam: int, out: np.ndarray) -> None:
 
 @lean_kernel
 def _slot_of(form: Explicit, beam: int) -> int:
-    """The slot with a beam's rows. New ones replace those used longest ago, so never a chosen beam's."""
+    """The slot with a beam's rows. New rows replace the least recently used, which are never a chosen beam's."""
     found, oldest, now = -1, 0, 0
     for slot in range(len(form.kept)):
         found = slot if form.kept[slot] == beam else found

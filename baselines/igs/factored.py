@@ -24,10 +24,10 @@ class Factored(NamedTuple):
 
 @kernel
 def factored(factors: np.ndarray, beams: int) -> Factored:
-    """The form of factors (N, M, rank), with room for one decision on K ``beams`` at a time."""
+    """The form of factors (N, M, rank), with the workspace for one decision on K ``beams``."""
     users, _, rank = factors.shape
     paths, gain = path_rows(factors)
-    most = min(users, beams)  # that can be chosen
+    most = min(users, beams)  # the most users that can be chosen
     return Factored(
         gain=gain,
         paths=paths,

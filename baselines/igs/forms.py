@@ -1,4 +1,4 @@
-"""All that IGS asks of the covariances, answered from their factors or from their entries.
+"""The operations that IGS needs on the covariances, in two *forms*: from their factors, or from their entries.
 
 S is the ``size`` chosen beams, ``users`` are the chosen users j, ``shares`` are their c_j, and ``inverse`` is T
 (see ``interference``). ``first`` is the first beam b of a group of eight. Both forms hold a factor as one row for
@@ -15,13 +15,13 @@ from baselines.igs import explicit, factored
 
 Form = factored.Factored | explicit.Explicit
 
-LOW_RANK = 10  # Up to here, which takes in the standard suite, the factors are always used.
+LOW_RANK = 10  # Up to this rank, which covers the standard suite, the factors are always used.
 
 
 def is_high_rank(factors: np.ndarray, beams: int, cached: bool) -> bool:
     """Whether IGS is quicker on the covariances' entries than on these factors (N, M, rank), for K ``beams``.
 
-    Rows of M entries that are not ``cached`` serve one decision only, so they pay from a higher rank on.
+    Rows of M entries that are not ``cached`` serve one decision only, so they are faster only at a higher rank.
     """
     _, antennas, rank = factors.shape
     return rank > max(LOW_RANK, beams / 3, 0 if cached else antennas / 4)

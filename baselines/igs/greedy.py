@@ -1,4 +1,4 @@
-"""Algorithm 2's rounds, with upper bounds that spare most (user, beam) pairs their evaluation."""
+"""Algorithm 2's rounds, which use upper bounds to skip the evaluation of most (user, beam) pairs."""
 
 import math
 from typing import NamedTuple
@@ -22,10 +22,10 @@ from beamgym.compute.jit import kernel, lean_kernel
 from beamgym.compute.simd import LANES
 from beamgym.mac.matching import strongest_free
 
-# A user without weight still has to fill a stream at times. This share of the top weight lets it choose well.
+# A user of weight 0 must sometimes fill a stream. It counts as this share of the top weight, so it gets a good beam.
 IDLE_WEIGHT = 1e-12
-KEPT_PER_RANK = 4  # beams whose rows are cached, so that these take at most four times the factors' memory
-_MARGIN = 1 + 1e-6  # on a bound that can be met, so that rounding never rules out the best pair
+KEPT_PER_RANK = 4  # cached beams per unit of rank, so the cache is at most four times the factors' size
+_MARGIN = 1 + 1e-6  # widens a tight bound, so that rounding never rules out the best pair
 
 
 class Bounds(NamedTuple):
@@ -92,17 +92,17 @@ def _take_pair(bounds: Bounds, gain: np.ndarray, user: int, beam: int) -> None:
 
 @lean_kernel
 def _may_gain(
-    borders: Borders, gain: np.ndarray, free: np.ndarray, group: int, held: float, needed: float
+    borders: Borders, gain: np.ndarray, free: np.ndarray, group: int, own_trace: float, needed: float
 ) -> bool:
-    """Whether a free beam of an up-to-date group may add more than ``needed`` to a trace of ``held``.
+    """Whether a free beam of an up-to-date group may add more than ``needed`` to the user's ``own_trace``.
 
-    By Cauchy-Schwarz, ``‖vᴴ T G‖² ≤ vᴴ T v · tr(R T)``. A sum of two roots is squared twice, to take none.
+    By Cauchy-Schwarz, ``‖vᴴ T G‖² ≤ vᴴ T v · tr(R T)``. The inequality is squared twice, to avoid square roots.
     """
     possible = False
     for b in range(group * LANES, (group + 1) * LANES):
-        own, predicted = _MARGIN * gain[b], _MARGIN * borders.predictable[b] * held
-        lacking = needed * borders.schur[b] - own - predicted
-        possible |= free[b] & ~((lacking > 0.0) & (lacking * lacking > 4.0 * own * predicted))
+        own, predicted = _MARGIN * gain[b], _MARGIN * borders.predictable[b] * own_trace
+        shortfall = needed * borders.schur[b] - own - predicted
+        possible |= free[b] & ~((shortfall > 0.0) & (shortfall * shortfall > 4.0 * own * predicted))
     return possible
 
 
@@ -116,7 +116,7 @@ def _best_pair(
     weights: np.ndarray,
     power: float,
 ) -> tuple[int, int, float]:
-    """The user and the beam of the best score, and that user's ``tr(R_n T)``. Users go by their bounds."""
+    """The user and the beam of the best score, and that user's ``tr(R_n T)``. Users are tried best bound first."""
     size, groups = len(chosen), len(bounds.leak)
     best_user, best_beam, best_trace, best_score = -1, -1, 0.0, -1.0
     while True:
@@ -124,9 +124,9 @@ def _best_pair(
         if bounds.score[user] <= best_score:
             return best_user, best_beam, best_trace
         bounds.score[user] = -1.0
-        held = max(trace(form, user, point.inverse, size), 0.0)
-        amplitude = math.sqrt(held)
-        needed = math.expm1(best_score / weights[user]) / power - held if best_user >= 0 else -1.0
+        own_trace = max(trace(form, user, point.inverse, size), 0.0)
+        amplitude = math.sqrt(own_trace)
+        needed = math.expm1(best_score / weights[user]) / power - own_trace if best_user >= 0 else -1.0
         first = bounds.strongest[user] // LANES
         for turn in range(first, first + groups):
             group = turn if turn < groups else turn - groups
@@ -135,14 +135,14 @@ def _best_pair(
                 continue
             if not borders.current[group]:
                 border(borders, point, form, chosen, size, group)
-            if not _may_gain(borders, form.gain[user], bounds.free, group, held, needed):
+            if not _may_gain(borders, form.gain[user], bounds.free, group, own_trace, needed):
                 continue
             beam_gains(borders, form, user, size, group)
             for lane in range(LANES):
                 if bounds.free[group * LANES + lane] and borders.gains[lane] > needed:
                     best_user, best_beam, needed = user, group * LANES + lane, borders.gains[lane]
         if best_user == user:
-            best_trace = held + needed
+            best_trace = own_trace + needed
             best_score = weights[user] * math.log1p(power * best_trace)
 
 
@@ -171,18 +171,18 @@ def _pick_pairs(
         solve_fixed_point(point, form, chosen, estimates[turn], turn, power, tolerance)
         reset_borders(borders, form.gain, chosen, point.shares)
         _bound_round(bounds, form.gain, borders.interference, weights, power)
-        users[turn], beams[turn], held = _best_pair(form, point, borders, bounds, chosen, weights, power)
+        users[turn], beams[turn], own_trace = _best_pair(form, point, borders, bounds, chosen, weights, power)
         _take_pair(bounds, form.gain, users[turn], beams[turn])
         extend(form, users[: turn + 1], beams[: turn + 1])
         for j in range(turn):
             estimates[turn + 1, j] = estimates[turn, j]
-        estimates[turn + 1, turn] = own_fixed_point(power * held, 1.0)
+        estimates[turn + 1, turn] = own_fixed_point(power * own_trace, 1.0)
     return users, beams, estimates
 
 
 @lean_kernel
-def _add_worth(
-    worth: np.ndarray,
+def _add_gains(
+    gains: np.ndarray,
     form: Form,
     point: FixedPoint,
     borders: Borders,
@@ -191,15 +191,15 @@ def _add_worth(
     weight: float,
     power: float,
 ) -> None:
-    """Add to ``worth`` what each beam adds to the weighted rate of the last of ``users``, facing the others."""
+    """Add to ``gains`` what each beam adds to the last user's weighted rate, under the others' interference."""
     user, others = users[-1], users[:-1]
     reset_borders(borders, form.gain, others, point.shares)
-    held = max(trace(form, user, point.inverse, size), 0.0)
+    own_trace = max(trace(form, user, point.inverse, size), 0.0)
     for group in range(len(borders.current)):
         border(borders, point, form, others, size, group)
         beam_gains(borders, form, user, size, group)
         for lane in range(LANES):
-            worth[group * LANES + lane] += weight * math.log1p(borders.gains[lane] / (1 / power + held))
+            gains[group * LANES + lane] += weight * math.log1p(borders.gains[lane] / (1 / power + own_trace))
 
 
 @kernel
@@ -220,13 +220,13 @@ def _pick_extra_beams(
     for beam in range(antennas):
         free[beam] = True
     for size in range(len(users), len(beams)):
-        worth = np.zeros(width)
+        gains = np.zeros(width)
         for count in range(len(users)):
             solve_fixed_point(point, form, users[:count], estimates[count], size, power, tolerance)
-            _add_worth(worth, form, point, borders, users[: count + 1], size, weights[users[count]], power)
+            _add_gains(gains, form, point, borders, users[: count + 1], size, weights[users[count]], power)
         for beam in beams[:size]:
             free[beam] = False
-        beams[size] = strongest_free(worth, free)
+        beams[size] = strongest_free(gains, free)
         extend(form, users, beams[: size + 1])
 
 
@@ -240,13 +240,13 @@ def _new_form(factors: np.ndarray, beams: int, cached: bool) -> Form:
 class CovarianceCache:
     """Keeps IGS's form of the covariances from one decision to the next. One thread may use it at a time.
 
-    It holds a copy of the factors and room for one decision; at a high rank, also rows of up to four times
-    the factors' size.
+    It holds a copy of the factors and the workspace for one decision. At a high rank, it also holds rows of the
+    covariances, of up to four times the factors' size.
     """
 
     def __init__(self) -> None:
         self._key: object = None
-        self._factors: np.ndarray | None = None  # Held, so that no other array gets its address.
+        self._factors: np.ndarray | None = None  # Kept alive, so that no other array gets its address.
         self._form: Form | None = None
 
     def __reduce__(self) -> tuple[type, tuple[()]]:

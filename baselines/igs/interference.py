@@ -33,7 +33,7 @@ class FixedPoint(NamedTuple):
 
 
 class Borders(NamedTuple):
-    """What bordering that T takes, for each beam (M padded,)."""
+    """The terms that are needed to border T by each beam, (M padded,)."""
 
     interference: np.ndarray  # Σ_j c_j R_j[b, b]
     current: np.ndarray  # (groups,) whether a group's entries below are up to date
@@ -46,7 +46,7 @@ class Borders(NamedTuple):
 
 @kernel
 def new_interference(streams: int, beams: int, width: int) -> tuple[FixedPoint, Borders]:
-    """Room for Ns ``streams`` on K ``beams``, out of M beams padded to ``width``."""
+    """The workspace for Ns ``streams`` on K ``beams``, out of M beams padded to ``width``."""
     point = FixedPoint(
         inverse=planar(beams, beams),
         shares=np.zeros(streams),
@@ -65,11 +65,11 @@ def new_interference(streams: int, beams: int, width: int) -> tuple[FixedPoint, 
 
 
 @lean_kernel
-def own_fixed_point(alone: float, modes: float) -> float:
-    """The e of a user with ``modes`` equal eigenmodes, each of SNR ``alone`` against the other users."""
-    middle = 0.5 * (1.0 + alone - modes * alone)
-    root = math.sqrt(middle * middle + modes * alone)
-    return root - middle if middle < 0.0 else modes * alone / (root + middle)
+def own_fixed_point(mode_sinr: float, modes: float) -> float:
+    """The e of a user with ``modes`` equal eigenmodes, each with ``mode_sinr`` against the other users."""
+    middle = 0.5 * (1.0 + mode_sinr - modes * mode_sinr)
+    root = math.sqrt(middle * middle + modes * mode_sinr)
+    return root - middle if middle < 0.0 else modes * mode_sinr / (root + middle)
 
 
 @lean_kernel
@@ -95,7 +95,7 @@ def solve_fixed_point(
     power: float,
     tolerance: float,
 ) -> None:
-    """Solve for T under ``users``, from and into their e in ``estimates``."""
+    """Solve for T under ``users``. ``estimates`` holds their e: the starting values, and then the solution."""
     for _ in range(MAX_SWEEPS):
         for j in range(len(users)):
             point.shares[j] = power / (1.0 + estimates[j])

@@ -50,8 +50,8 @@ def reproduce(
     """Run the named experiments, or all of them, and yield each file as it is written to ``out``.
 
     Finished jobs stay in ``out``, so a later run resumes from them unless ``restart``, or unless the code has
-    changed. A failed job costs only the figures that need it, and is raised at the end. ``job_options``
-    are those of ``iterate_jobs``.
+    changed. If a job fails, only the figures that need it are skipped, and its error is raised at the end.
+    ``job_options`` are those of ``iterate_jobs``.
     """
     folder = Path(out)
     if folder.exists() and not folder.is_dir():

@@ -45,17 +45,17 @@ class Panel(NamedTuple):
 
 @dataclass(frozen=True)
 class Experiment:
-    """A figure or a study. Readings of a panel that is not in ``panels`` go to the CSV alone."""
+    """A figure or a study. Readings of a panel that is not in ``panels`` go only to the CSV."""
 
     name: str
     title: str
     panels: Mapping[str, Panel]
     readings: Callable[[Effort, int], Iterable[Reading]]
-    """Those of the drop with this seed."""
+    """The readings of the drop with this seed."""
     full: Effort
     quick: Effort
     styles: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
-    """For the series that are not policies."""
+    """The line styles of the series that are not policies."""
 
 
 def job_of(function: Callable[..., Any], keywords: Mapping[str, Any], *arguments: Any) -> Job:

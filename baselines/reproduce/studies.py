@@ -65,7 +65,7 @@ def greedy_sum_rates(keywords: Mapping[str, Any], samples: int, seed: int) -> di
 
 
 def bcu_progress(keywords: Mapping[str, Any], steps: int, seed: int) -> dict[str, Any]:
-    """How Algorithm 1 climbs from a cold start, under the weights that ``steps`` of IGS leave."""
+    """Algorithm 1's progress from a cold start, under the weights that result from ``steps`` slots of IGS."""
     env = BeamSchedEnv(**keywords)
     observation, _ = env.reset(seed=seed)
     policy = make_policy("igs", env)

@@ -47,8 +47,8 @@ def rzf_search(
         beams: K, the beams to select. None is Ns.
         power: the total power P, at unit noise.
         per_user: whether the users get equal powers, as under ``power="per_user"``.
-        samples: the draws of the fading on which it climbs. Eight times as many others then judge between its end
-            and its start, so that a gain which was only noise is dropped.
+        samples: the draws of the fading on which it searches. Eight times as many others then compare its result
+            with its start, so that a gain which was only noise is dropped.
         seed: fixes those draws.
 
     Returns:
@@ -74,7 +74,7 @@ def _decide(pool: Pool, weights: np.ndarray, samples: int, rng: np.random.Genera
 class RZFSearch(Solver):
     """``rzf_search`` as a policy, on the env's own precoder and link, whether or not that is RZF.
 
-    The drop's earlier schedules compete too, as starts and as answers.
+    The schedules that it found earlier in the drop are candidates too, as starting points and as answers.
     """
 
     def __init__(self, samples: int = SEARCH_SAMPLES, weighting: Any = None) -> None:

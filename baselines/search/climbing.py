@@ -9,7 +9,7 @@ from beamgym.compute.simd import LANES
 from beamgym.mac.schedule import Schedule
 
 MAX_ROUNDS = 12
-PATIENCE = 4  # refused moves that end a round
+PATIENCE = 4  # A round ends after this many moves that gain nothing.
 SLACK = 0.002  # A move is tried if screening puts it no further than this share under the schedule.
 MAX_SCREENING_SNR = 1e4  # Past this the ranking hardly changes, and the updates lose precision.
 
@@ -24,7 +24,7 @@ def climb(
         return start
     weights = weights / weights.max()
     screening = link._replace(power=link.power * min(1.0, MAX_SCREENING_SNR / snr.sum(axis=1).max()))
-    few, gains = draw_gains(link, LANES, rng)[0], draw_gains(link, samples, rng)
+    screening_gains, gains = draw_gains(link, LANES, rng)[0], draw_gains(link, samples, rng)
 
     def score(schedule: Schedule) -> tuple[float, np.ndarray]:
         rates = ergodic_rates(link, gains, schedule.users[None], schedule.beams[None])[0]
@@ -34,7 +34,7 @@ def climb(
     tried: set[tuple[int, ...]] = set()
     for _ in range(MAX_ROUNDS):
         moves, origin = candidate_moves(snr, weights, best, rates), best
-        estimates = move_values(screening, few, weights, *best, moves)
+        estimates = move_values(screening, screening_gains, weights, *best, moves)
         refused, touched = 0, set[int]()
         for index in (-estimates).argsort(kind="stable"):
             if refused == PATIENCE or estimates[index] < (1 - SLACK) * estimates[0]:
@@ -57,7 +57,7 @@ def climb(
 
 
 def _swap(schedule: Schedule, move: np.ndarray, users: int) -> tuple[int, ...]:
-    """Who leaves and who enters, with the beams numbered after the users."""
+    """The users and beams that leave and enter, with the beams numbered after the users."""
     slot, user, place, beam = move.tolist()
     of_users = () if slot == STAYS else (int(schedule.users[slot]), user)
     return of_users + (() if place == STAYS else (users + int(schedule.beams[place]), users + beam))

@@ -1,4 +1,4 @@
-"""The few hundred moves from a schedule that the statistical CSI makes worth a look."""
+"""The few hundred swaps of a user or a beam that look most promising from the statistical CSI."""
 
 import numpy as np
 
@@ -6,8 +6,8 @@ from baselines.search.screening import STAYS
 from beamgym.mac.schedule import Schedule
 
 FEW_MOVES = 300  # A system with no more moves than this has them all screened.
-LEAVING = 5  # users, and beams, of least worth
-ENTERING = 12  # users, and beams, of most promise
+LEAVING = 5  # This many of the least useful users, and as many beams, may leave the schedule.
+ENTERING = 12  # This many of the most promising users, and as many beams, may enter it.
 
 
 def candidate_moves(
@@ -22,31 +22,31 @@ def candidate_moves(
     if (len(users) * len(waiting) + 1) * (len(beams) * len(free) + 1) <= FEW_MOVES:
         of_users, of_beams = _swaps(len(users), waiting), _swaps(len(beams), free)
         return _in_order(_rows(*of_users[:, :, None], *of_beams), snr.shape)
-    inside = snr[users]
-    # What a beam is worth to a scheduled user: the weighted share of its power that comes through that beam.
-    worth = weights[users, None] * inside / (1.0 + inside[:, beams].sum(axis=1, keepdims=True))
-    worth /= 1.0 + (inside.sum(axis=0) - inside) / (1.0 + inside)
-    own_place = worth[:, beams].argmax(axis=1)
-    idle_places = worth[:, beams].sum(axis=0).argsort(kind="stable")[:LEAVING]
+    snr_in = snr[users]  # of the users in the schedule
+    # A beam's value to a scheduled user is the weighted share of its power that comes through that beam.
+    value = weights[users, None] * snr_in / (1.0 + snr_in[:, beams].sum(axis=1, keepdims=True))
+    value /= 1.0 + (snr_in.sum(axis=0) - snr_in) / (1.0 + snr_in)
+    own_place = value[:, beams].argmax(axis=1)
+    idle_places = value[:, beams].sum(axis=0).argsort(kind="stable")[:LEAVING]
     groups = [_rows(STAYS, STAYS, STAYS, STAYS)]
     if len(free):
-        promising = free[(-worth[:, free].sum(axis=0)).argsort(kind="stable")[:ENTERING]]
+        promising = free[(-value[:, free].sum(axis=0)).argsort(kind="stable")[:ENTERING]]
         groups.append(_rows(STAYS, STAYS, idle_places[:, None], promising))
-        groups.append(_rows(STAYS, STAYS, own_place, free[inside[:, free].argmax(axis=1)]))
+        groups.append(_rows(STAYS, STAYS, own_place, free[snr_in[:, free].argmax(axis=1)]))
     if len(waiting):
-        outside = snr[waiting]
-        promise = weights[waiting] * np.log1p((outside[:, free] if len(free) else outside).max(axis=1))
+        snr_out = snr[waiting]  # of the users outside it
+        promise = weights[waiting] * np.log1p((snr_out[:, free] if len(free) else snr_out).max(axis=1))
         entering = (-promise).argsort(kind="stable")[: 2 * ENTERING]
         leaving = (weights[users] * rates).argsort(kind="stable")[:LEAVING]
-        # A newcomer may also displace the user whose beams it shares most.
-        overlap = np.sqrt(outside[entering]) @ np.sqrt(inside / (1.0 + inside.sum(axis=1, keepdims=True))).T
+        # An entering user may also replace the user whose beams it shares most.
+        overlap = np.sqrt(snr_out[entering]) @ np.sqrt(snr_in / (1.0 + snr_in.sum(axis=1, keepdims=True))).T
         slots = np.concatenate([overlap.argmax(axis=1), leaving.repeat(len(entering[:ENTERING]))])
         who = np.concatenate([entering, np.tile(entering[:ENTERING], len(leaving))])
-        covered = outside[:, beams].max(axis=1) > 0.1 * outside.max(axis=1)
-        alone = covered[who] | (np.arange(len(who)) < len(entering))
-        groups.append(_rows(slots[alone], waiting[who[alone]], STAYS, STAYS))
+        covered = snr_out[:, beams].max(axis=1) > 0.1 * snr_out.max(axis=1)
+        keeps_beams = covered[who] | (np.arange(len(who)) < len(entering))
+        groups.append(_rows(slots[keeps_beams], waiting[who[keeps_beams]], STAYS, STAYS))
         if len(free):
-            wanted = free[outside[:, free].argmax(axis=1)]
+            wanted = free[snr_out[:, free].argmax(axis=1)]
             groups.append(_rows(slots, waiting[who], own_place[slots], wanted[who]))
     return _in_order(np.concatenate(groups), snr.shape)
 

@@ -1,4 +1,4 @@
-"""Schedules of one drop, each scored once on samples that no search has climbed on."""
+"""Schedules of one drop, each scored once on samples that no search has used."""
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from beamgym.mac.schedule import Schedule
 
 
 class Pool:
-    """Keeps up to ``capacity`` schedules with their ergodic rates. The one used longest ago makes room."""
+    """Keeps up to ``capacity`` schedules with their ergodic rates. It evicts the least recently used."""
 
     def __init__(self, link: Link, gains: np.ndarray, capacity: int) -> None:
         self.link, self._gains = link, gains
@@ -53,7 +53,7 @@ class Pool:
         )
 
     def add_climbed(self, row: int, weights: np.ndarray, samples: int, rng: np.random.Generator) -> int:
-        """Add where a climb from this row ends, and return its row."""
+        """Add the result of hill climbing from this row, and return its row."""
         return self.add(climb(self.link, weights, self.schedules[row], samples, rng))
 
     def best(self, weights: np.ndarray) -> int:

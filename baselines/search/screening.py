@@ -65,7 +65,7 @@ def _channels_in_play(
 
 @lean_kernel
 def _exchange(lanes: Lanes, known: _Channels, users: np.ndarray, beams: np.ndarray, move: np.ndarray) -> None:
-    """Make a move in the schedule and its channel. ``move`` gets those who left, so a second call undoes it."""
+    """Make a move in the schedule and its channel. ``move`` then holds the reverse move, which undoes it."""
     row, column = move[USER_SLOT], move[BEAM_SLOT]
     if column != STAYS:
         beams[column], move[NEW_BEAM] = move[NEW_BEAM], beams[column]
@@ -132,7 +132,7 @@ def _updated_values(
 ) -> np.ndarray:
     """``move_values`` under RZF, by rank-one updates of one schedule's inverse.
 
-    Neighbours that vacate the same slots share work.
+    Consecutive moves that vacate the same slots share work.
     The last three arrays are changed during the call, and restored.
     """
     n, alpha = link.streams, link.streams / link.power

@@ -14,9 +14,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
 INTERRUPTED = 130  # the exit status
-SAME_PRESS_S = (
-    0.25  # A launcher may pass on a signal that the terminal has already sent. Both count as one press.
-)
+# A launcher may pass on a signal that the terminal has already sent. Both count as one press.
+SAME_PRESS_S = 0.25
 HINT_AFTER_S = 1.0
 
 

@@ -33,7 +33,7 @@ def globals_read(function: FunctionType) -> dict[str, Any]:
 
 
 def closure_values(function: FunctionType) -> Iterator[Any]:
-    """The values that the function takes from enclosing functions, but for variables that have none yet."""
+    """The values that the function takes from enclosing functions, except variables that are still unset."""
     for cell in function.__closure__ or ():
         with suppress(ValueError):
             yield cell.cell_contents

@@ -1,6 +1,6 @@
 """Small dense float32 linear algebra, for use inside kernels.
 
-A *table* is a C-ordered float32 matrix from ``table``, padded both ways. As in ``planar``, sizes are arguments, and
+A *table* is a C-ordered float32 matrix from ``table``, padded on both axes. As in ``planar``, sizes are arguments, and
 results spill into the padding.
 """
 
@@ -55,7 +55,7 @@ def invert_plus_identity(matrix: np.ndarray, size: int) -> None:
     one = np.float32(1.0)
     for row in range(size):
         matrix[row, row] += one
-    last = len(matrix) - 1  # The table needs a row to spare, for the factors.
+    last = len(matrix) - 1  # The table needs one extra row, which holds the elimination factors.
     for pivot in range(size):
         reciprocal = one / max(matrix[pivot, pivot], one)  # No pivot is under 1, except through rounding.
         for row in range(size):

@@ -21,7 +21,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 def kernel(function: Function) -> Function:
     """Compile ``function`` on first use, release the GIL while it runs, and cache it on disk.
 
-    It is compiled again when it changes, or a kernel, constant or named tuple that it uses, and only then.
+    It is compiled again only when its code changes, or that of a kernel, constant or named tuple that it uses.
     """
     return _compiled(function, allocates=True)
 
@@ -61,7 +61,7 @@ def _general(kind: Any) -> Any:
 
 @contextmanager
 def _no_garbage_collection() -> Iterator[None]:
-    """The compiler makes millions of small objects, and the collector would scan them over and over."""
+    """Pause the garbage collector, which would scan the compiler's millions of small objects over and over."""
     enabled = gc.isenabled()
     gc.disable()
     try:
@@ -83,7 +83,7 @@ class _Cached(CPUDispatcher):
             if not isinstance(signature, tuple) or signature in self.overloads:
                 return super().compile(signature)
             key = self._cache.keys[signature] = cache_key(self, signature)
-            # The linker takes symbols of one name for one function, even if they come from different caches.
+            # The linker treats equally named symbols as one function, even if they come from different caches.
             name, self.py_func.__qualname__ = self.py_func.__qualname__, f"{self.__name__}_{key}"
             try:
                 with _no_garbage_collection():
@@ -92,13 +92,13 @@ class _Cached(CPUDispatcher):
                 self.py_func.__qualname__ = name
 
     def get_call_template(self, arguments: Any, keywords: dict[str, Any]) -> Any:
-        """Numba would compile a kernel once more for each constant that another kernel passes to it."""
+        """Give constants their general type. Numba would otherwise compile the kernel again for each constant."""
         general = {name: _general(kind) for name, kind in keywords.items()}
         return super().get_call_template(tuple(map(_general, arguments)), general)
 
 
 class _Kernel(_Cached):
-    """Other kernels call a twin of this one, which is compiled without the costly wrapper for Python."""
+    """A kernel with a second copy for other kernels to call, which is compiled without the costly Python wrapper."""
 
     def __init__(self, function: Any, local_types: dict[str, Any], options: dict[str, Any]) -> None:
         self._inner = _Cached(function, local_types, options | _if_known(no_cpython_wrapper=True))

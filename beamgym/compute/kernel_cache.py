@@ -1,7 +1,7 @@
-"""Compiled kernels on disk, each in a file that is named for all that it was made from.
+"""Compiled kernels on disk, each in a file that is named by a digest of everything that it was compiled from.
 
-Numba's own cache watches only the file that a kernel stands in, lets two processes number their entries alike,
-and raises when it cannot read or write. Here a file is either whole and right for its name, or is ignored.
+Numba's own cache watches only the file that defines a kernel, lets two processes overwrite each other's entries,
+and raises when it cannot read or write. Here a file is used only if it is complete and matches its name.
 """
 
 import hashlib
@@ -34,7 +34,7 @@ def cache_key(kernel: Any, arguments: tuple[Any, ...]) -> str:
 
 
 class KernelCache(caching.NullCache):
-    """What a Numba dispatcher asks before and after it compiles ``function``.
+    """The cache that a Numba dispatcher consults before it compiles ``function``, and fills afterwards.
 
     ``keys`` holds the ``cache_key`` for each tuple of argument types, which the dispatcher enters first.
     """
@@ -52,13 +52,13 @@ class KernelCache(caching.NullCache):
             checksum, pickled = content[:_CHECKSUM_BYTES], content[_CHECKSUM_BYTES:]
             if hashlib.sha256(pickled).digest() == checksum:
                 arguments, reduced = pickle.loads(pickled)
-                if arguments == signature:  # Not so if a class or a kernel among them was pickled by value.
+                if arguments == signature:  # They differ if a class or a kernel was pickled by value.
                     return self._codec.rebuild(target_context, reduced)
         announce_compiling()
         return None
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
-        """Keep a compiled kernel, if there is a place and room for it."""
+        """Store a compiled kernel. A folder that is read-only or full is no error."""
         with suppress(Exception):
             path = self._path(signature)
             if self._codec.check_cachable(compiled):
@@ -66,7 +66,7 @@ class KernelCache(caching.NullCache):
                 write_atomically(path, hashlib.sha256(pickled).digest() + pickled, durable=False)
 
     def _path(self, signature: Any) -> Path:
-        """Beside the code, or else in the user's cache. All installs share a ``NUMBA_CACHE_DIR``."""
+        """The file lies beside the code, or else in the user's cache. All installs share a ``NUMBA_CACHE_DIR``."""
         self._codec = self._codec or caching.CompileResultCacheImpl(self._function)
         folder = Path(self._codec.locator.get_cache_path())
         if numba.config.CACHE_DIR and folder.parent == Path(numba.config.CACHE_DIR):

@@ -73,7 +73,7 @@ class _Reader:
         return repr(value) if isinstance(value, str) else re.sub(r" at 0x\w+", "", repr(value))
 
     def _kernel(self, function: FunctionType) -> str:
-        """Code compiled before a constant was reassigned keeps the old value, so the first digest counts too."""
+        """A kernel's digest. It includes the first one taken, since compiled code keeps a constant's old value."""
         if function in self._functions:
             return self._functions[function]
         now = self._function(function)
@@ -84,7 +84,7 @@ class _Reader:
     def _function(self, function: FunctionType) -> str:
         if function not in self._functions:
             name = f"{function.__module__}.{function.__name__}"
-            self._functions[function] = name  # A recursive call finds this, and so ends.
+            self._functions[function] = name  # A recursive call finds this placeholder and stops.
             names = tuple(sorted(each for each, is_global in names_read(function.__code__) if not is_global))
             read, cells = dict(sorted(globals_read(function).items())), list(closure_values(function))
             values = self.describe([read, cells, function.__defaults__, function.__kwdefaults__], names)

@@ -12,7 +12,7 @@ _relay: Callable[[], None] | None = None
 
 
 def announce_compiling() -> None:
-    """Say so on stderr, once for this process and those that it starts. ``BEAMGYM_COMPILE_NOTICE=0`` mutes it."""
+    """Print the notice on stderr, once for this process and its children. ``BEAMGYM_COMPILE_NOTICE=0`` mutes it."""
     if os.environ.get(NOTICE_VARIABLE) == "0":
         return
     os.environ[NOTICE_VARIABLE] = "0"
@@ -26,6 +26,6 @@ def announce_compiling() -> None:
 
 
 def relay_notice(relay: Callable[[], None]) -> None:
-    """Call ``relay()`` in place of printing, so that a parent can speak once for all its workers."""
+    """Call ``relay()`` in place of printing, so that a parent can print one notice for all its workers."""
     global _relay
     _relay = relay

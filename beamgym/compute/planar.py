@@ -12,7 +12,7 @@ from beamgym.compute.simd import LANES, add_inner, add_scaled, get, load, put, s
 
 @kernel
 def planar(rows: int, columns: int) -> np.ndarray:
-    """A zero matrix, padded both ways and aligned to a cache line."""
+    """A zero matrix, padded on both axes and aligned to a cache line."""
     height = (rows + LANES - 1) // LANES * LANES
     width = (columns + LANES - 1) // LANES * LANES
     memory = np.zeros(height * 2 * width + LANES)
@@ -103,7 +103,7 @@ def invert_shifted(matrix: np.ndarray, size: int, shift: float, scratch: np.ndar
     """
     for row in range(size):
         put(matrix, row, row, get(matrix, row, row).real + shift)
-    # Pivots go two at a time, which halves the stores. An odd one out goes with a second that does nothing.
+    # Pivots go two at a time, which halves the stores. A last odd one is paired with a dummy.
     for first in range(0, size, 2):
         paired = first + 1 < size
         second = first + paired

@@ -153,7 +153,7 @@ def _prefetch(typing: Any, array: Any, index: Any) -> Any:
         address = builder.bitcast(builder.gep(data, [arguments[1]]), cgutils.voidptr_t)
         function_type = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _INDEX, _INDEX, _INDEX])
         function = cgutils.get_or_insert_function(builder.module, function_type, "llvm.prefetch.p0")
-        builder.call(function, [address, _INDEX(0), _INDEX(2), _INDEX(1)])  # to read, into L2, as data
+        builder.call(function, [address, _INDEX(0), _INDEX(2), _INDEX(1)])  # read data into L2
 
     return types.void(array, types.intp), build
 

@@ -20,7 +20,7 @@ SINGLES = 2 * LANES
 
 
 class _RealsType(types.Type):
-    """``log_terms`` of the series for artanh bring a logarithm near the precision."""
+    """A vector's Numba type. ``log_terms`` terms of the series for artanh give a logarithm to its precision."""
 
     def __init__(self, scalar: Any, vector: Any, mantissa_bits: int, root_half: int, log_terms: int) -> None:
         super().__init__(name=f"RealLanes({scalar})")
@@ -195,7 +195,7 @@ lane_sum = intrinsic(_lane_sum)
 powers = intrinsic(_powers)
 """``powers(vector)``: the squared magnitudes of a complex vector."""
 real_parts = intrinsic(_real_parts)
-"""``real_parts(vector)``: those of a complex vector."""
+"""``real_parts(vector)``: the real parts of a complex vector."""
 conjugated = intrinsic(_conjugated)
 """``conjugated(vector)``: the conjugates of a complex vector."""
 times = intrinsic(_times)

@@ -47,7 +47,7 @@ _OTHER_MARKERS = "X8H"
 def policy_style(name: str, among: Iterable[str] = ()) -> dict[str, Any]:
     """``color``, ``marker`` and ``linestyle`` for a policy.
 
-    They depend on its name alone, unless another user's policy ``among`` those in the picture has its colour.
+    They depend only on its name, unless it is a user's policy whose colour is taken by another one in ``among``.
     """
     style = _POLICIES.get(name) or _other_styles({name, *among} - _POLICIES.keys())[name]
     return dict(zip(("color", "marker", "linestyle"), style, strict=True))

@@ -114,10 +114,10 @@ class SchedulerPolicy(_WarnsOnce):
         return np.array(actions)
 
     def _views_for(self, observation: Any, rows: int | None) -> list[Any]:
-        """For each row: the live view if the row is the env's present observation, else one of the row."""
+        """A view for each row: the live one if the row is the env's present observation, else an ``ObservedView``."""
         seen = self._reader.restored(observation) if self._reader.faithful else {}
         if not seen:
-            self._check_pace(observation)
+            self._warn_if_env_stood_still(observation)
             return self._views
         size, present = 1 if rows is None else rows, None
         if size == len(self._views):
@@ -151,10 +151,10 @@ class SchedulerPolicy(_WarnsOnce):
                 f"observation is of {shape}. Make the policy from the env that the observation came from."
             )
 
-    def _check_pace(self, observation: Any) -> None:
-        """An observation that cannot be read is still seen to be foreign if it changes while the env stands."""
+    def _warn_if_env_stood_still(self, observation: Any) -> None:
+        """Warn if a wrapped observation changes although the env has not stepped, since it is then another env's."""
         now, shown = [(view.revision, view.step) for view in self._views], self._latest[1]
-        # The digest is only taken once the env has been seen to stand, which a plain loop never lets it do.
+        # The digest is taken only on a second call for the same slot, so an ordinary loop never pays for it.
         digest = identify(observation) if now == self._latest[0] else None
         if shown is not None and digest is not None and digest != shown:
             self._warn_of_foreign("which has not moved since another was given", "")
@@ -169,7 +169,7 @@ class SchedulerPolicy(_WarnsOnce):
 
 
 class ObservingPolicy(_WarnsOnce):
-    """Runs an object with ``predict(observation)`` on ``env``, blanking the entries that it may not know.
+    """Runs an object with ``predict(observation)`` on ``env``, with zeros in the entries that it may not know.
 
     A model that sets ``reads_env_observation = True`` gets the env's own observation under any wrappers.
     """

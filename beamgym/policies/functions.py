@@ -1,4 +1,4 @@
-"""Plain functions and torch modules from observation to action, and telling them from makers of policies."""
+"""Policies that are plain functions or torch modules, and how to tell them from factories that make a policy."""
 
 import copy
 import inspect
@@ -21,7 +21,7 @@ def is_module(source: Any) -> bool:
 
 
 def is_action(value: Any) -> bool:
-    """Whether ``value`` is numbers, alone or with a recurrent state."""
+    """Whether ``value`` is a number or an array, possibly paired with a recurrent state."""
     value = value[0] if isinstance(value, tuple) and len(value) == 2 and value[1] is None else value
     if isinstance(value, list):
         return bool(value) and all(map(is_action, value))

@@ -21,7 +21,7 @@ _NORMALISERS = {"VecNormalize", "NormalizeObservation", "Normalised"}
 
 
 def layers_of(env: Any) -> Iterator[Any]:
-    """The wrappers from the outside in, then the env. Of several sub-envs, the first stands for all."""
+    """The wrappers from the outside in, then the env. Among several sub-envs, it follows the first."""
     while env is not None:
         yield env
         members = vars(env)
@@ -36,7 +36,7 @@ def single_space(env: Any, kind: str) -> Any:
 
 
 def shapes_of(space: Any) -> Any:
-    """A space's shape, by key if it is a ``Dict``. A discrete one is told by its number of choices."""
+    """A space's shape, by key if it is a ``Dict``. A discrete one is described by its number of choices."""
     if isinstance(space, spaces.Dict):
         return {key: shapes_of(each) for key, each in space.items()}
     if isinstance(space, spaces.MultiDiscrete):
@@ -138,7 +138,7 @@ class ObservationReader:
         return {key: np.concatenate([each[key] for each in seen]) for key in first} if others else first
 
     def _leaf(self, observation: Any) -> tuple[tuple[int, ...], int | None]:
-        """The shape of one entry, and the axes that its space has. None if the wrappers did not give it."""
+        """The shape of one entry, and the number of axes of its space, or None if the entry does not fit that."""
         if type(observation) is dict and self._first_key in observation:  # the usual case, kept quick
             return np.shape(observation[self._first_key]), self._first_axes
         space, entry = self._space, observation

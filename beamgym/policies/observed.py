@@ -128,6 +128,13 @@ class ObservedView:
             raise NotObserved("backlog")
         return self.queues
 
+    @property
+    def late_share(self) -> np.ndarray:
+        """No observation holds it, so it is known only where packets have no deadline."""
+        if self.config.stages.traffic.deadline_slots(self.config):
+            raise NotObserved("late_share")
+        return self._view.late_share
+
     def _decoded(self, name: str) -> Any:
         """The attribute ``name`` of the view, from the observation's entry of that name."""
         live = getattr(self._view, name)  # This raises if the policy's level does not allow it.

@@ -53,8 +53,8 @@ SHIPPED: dict[str, str] = {
     "pretrained-1": "agents.loading:first_pretrained_agent",
 }
 _AGENT_LOADER = "agents.loading:saved_agent"
-_SB3_LOADER = "agents.sb3_models:sb3_model"
-# Names that keep an earlier state of another policy. "all" leaves them out.
+_SB3_LOADER = "agents.sb3.models:sb3_model"
+# These names are earlier versions of another policy, so "all" leaves them out.
 ARCHIVED = ("pretrained-1",)
 _entries: dict[str, Entry] = dict(SHIPPED)
 
@@ -103,7 +103,7 @@ def make_policy(policy: Any, env: Any, *, allow_pickle: bool = False, **options:
 
 
 def resolve(policy: Any, allow_pickle: bool = False) -> Any:
-    """The class, function or object that ``policy`` stands for. A Stable-Baselines3 model is put in one form."""
+    """The class, function or object that ``policy`` stands for. A Stable-Baselines3 model is wrapped."""
     source = policy_entry(policy)
     if zipped := sb3_zip(source):
         return load_entry(_SB3_LOADER)(zipped, allow_pickle)
@@ -188,7 +188,7 @@ def is_ready(source: Any) -> bool:
 
 
 def _called(function: Callable[..., Any], view: View, options: dict[str, Any], env: Any) -> Any:
-    """What a class or a factory makes. A function from observation to action is returned itself."""
+    """Call a class or a factory to make a policy. A function from observation to action is returned as it is."""
     role = role_of(function)
     if role == "makes" or options:
         return _construct(function, view, options)
@@ -203,7 +203,7 @@ def _called(function: Callable[..., Any], view: View, options: dict[str, Any], e
             if acts_on_observations(function, env):
                 return function
         except Exception:
-            if "View" in str(error):  # It did want an observation, and its own fault is the one to show.
+            if "View" in str(error):  # It does take an observation, so this error is the one to show.
                 raise
         raise error from error.__cause__
     return function if is_action(made) else made

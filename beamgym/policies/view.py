@@ -32,10 +32,13 @@ def observed_knowledge(config: Config) -> str:
 
 
 class View:
-    """A live window on downlink ``env`` of a ``simulator``, cut to the level that a policy declares in ``knows``.
+    """The present state of downlink ``env`` of a ``simulator``, up to the level that a policy declares in ``knows``.
 
     Each level includes the ones before it. Reading past the level raises an error. Rates are in bit/s/Hz.
-    It shows only what the base station has heard: under the NR link, a block's fate comes with its ACK or NACK.
+    It shows only what the base station has heard: under the NR link, a block's outcome comes with its ACK or NACK.
+
+    ``factors``, ``beam_gain`` and ``steady`` are read-only and share the env's memory. They are overwritten at each
+    reset, and at each new block if the users move. ``revision`` changes at those times. All other arrays are copies.
     """
 
     def __init__(self, simulator: Simulator, env: int, knows: str) -> None:
@@ -69,27 +72,27 @@ class View:
 
     @property
     def factors(self) -> np.ndarray:
-        """G_n (N, M, rank), with ``R_n = G_n G_nᴴ``. Read-only, and overwritten when ``revision`` changes."""
+        """G_n (N, M, rank), with ``R_n = G_n G_nᴴ``."""
         return read_only(self._simulator.rows.factors[self._env])
 
     @property
     def steady(self) -> np.ndarray:
-        """Which columns (N, rank) of ``factors`` are lines of sight that keep their amplitude. Read-only."""
+        """Which columns (N, rank) of ``factors`` are lines of sight that keep their amplitude."""
         return read_only(self._simulator.rows.steady[self._env])
 
     @property
     def beam_gain(self) -> np.ndarray:
-        """``diag R_n`` (N, M). Read-only, and overwritten when ``revision`` changes."""
+        """``diag R_n`` (N, M), each user's mean gain on each beam."""
         return read_only(self._simulator.beam_gain[self._env])
 
     @property
     def revision(self) -> int:
-        """A number that changes whenever ``factors`` do. Key per-drop caches on it."""
+        """A number that changes whenever ``factors`` do. Use it as the key of a cache."""
         return int(self._simulator.revisions[self._env])
 
     @property
     def queues(self) -> np.ndarray:
-        """Q (N,), each in its own unit."""
+        """The lengths Q (N,) of the queues, each in its own unit."""
         return self._rows(self._simulator.pipeline.traffic.queues[self._env])
 
     @property
@@ -112,7 +115,7 @@ class View:
 
     @property
     def head_left(self) -> np.ndarray:
-        """That packet's part (N,) of the backlog, in bit/s/Hz times slots."""
+        """How much (N,) of each user's oldest packet is still to be sent, in bit/s/Hz times slots."""
         return self._rows(self._simulator.pipeline.traffic.head_sizes(self._envs)[0])
 
     @property
@@ -173,13 +176,13 @@ class View:
 
     @property
     def rate_known(self) -> np.ndarray:
-        """Feedback: whether each user has such a rate (N,)."""
+        """Feedback: whether each user (N,) has a ``last_rate``."""
         self._require("feedback", "rate_known")
         return self._simulator.pipeline.feedback.last_rate[self._env] >= 0.0
 
     @property
     def rate_age(self) -> np.ndarray:
-        """Feedback: the slots (N,) since that rate was heard. It stays 0 while a fading block lasts."""
+        """Feedback: the slots (N,) since ``last_rate`` was heard. It stays 0 while a fading block lasts."""
         self._require("feedback", "rate_age")
         return self._simulator.pipeline.feedback.ages(self._envs)[0]
 
@@ -207,13 +210,13 @@ class View:
 
     @property
     def resend(self) -> np.ndarray:
-        """Feedback: whether a failed block waits (N,). A user's next grant then carries that block alone."""
+        """Feedback: whether a failed block waits (N,). A user's next grant then carries only that block."""
         self._require("feedback", "resend")
         return self.resend_size > 0
 
     @property
     def resend_size(self) -> np.ndarray:
-        """Feedback: that block's payload (N,) in bit/s/Hz times slots, or 0."""
+        """Feedback: the payload (N,) of the failed block that waits, in bit/s/Hz times slots, or 0."""
         self._require("feedback", "resend_size")
         return self._rows(self._simulator.pipeline.link.next_resends(self._env))
 

@@ -12,9 +12,9 @@ from beamgym.render.slot import Slot
 
 BEAM_COLOUR, USER_COLOUR, IDLE_COLOUR = "#0072B2", "#D55E00", "#555555"
 NUMBERED_USERS = 100  # More numbers than this would hide the picture.
-# Where a number may stand, in pixels from its user as x + jy, the nearest first, and the room that it needs.
+# A label's possible offsets from its user, in pixels as x + jy and the nearest first, and the space that it needs.
 _OFFSETS, _CLEARANCE = np.outer([10.5, 20, 30], 1j * np.exp(0.25j * np.pi * np.arange(8))).ravel(), 10.0
-STRONGEST_COLUMNS = 4  # of a user's factors, which are enough to find its direction
+STRONGEST_COLUMNS = 4  # This many columns of a user's factor are enough to find its direction.
 
 
 class CellPanel:
@@ -60,7 +60,7 @@ class CellPanel:
         half_width = max(top, (top - bottom) * self._aspect / 2)
         axes.set(xlim=(half_width, -half_width), ylim=(bottom, bottom + 2 * half_width / self._aspect))
         self._outlines: dict[int, np.ndarray] = {}
-        self._number(slot)
+        self._label_users(slot)
 
     def update(self, slot: Slot) -> None:
         """Show the slot's schedule."""
@@ -73,16 +73,16 @@ class CellPanel:
             outlines += [outline * back for outline in outlines]
         self._lobes.set_verts(outlines)
 
-    def _number(self, slot: Slot) -> None:
-        """Put beside each user, where there is most room, its number in the other panels."""
+    def _label_users(self, slot: Slot) -> None:
+        """Label each user with its index, on the side that is farthest from other users and labels."""
         for text in list(self._axes.texts):
             text.remove()
         if slot.config.users > NUMBERED_USERS:
             return
         taken = self._axes.transData.transform(self._points) @ [1, 1j]
         for user, (x, y) in enumerate(self._points):
-            room = np.abs((taken[user] + _OFFSETS)[:, None] - taken).min(axis=1)
-            offset = _OFFSETS[np.minimum(room, _CLEARANCE).argmax()]
+            distances = np.abs((taken[user] + _OFFSETS)[:, None] - taken).min(axis=1)
+            offset = _OFFSETS[np.minimum(distances, _CLEARANCE).argmax()]
             taken = np.append(taken, taken[user] + offset)
             style: dict[str, Any] = {
                 "textcoords": "offset pixels",

@@ -1,4 +1,4 @@
-"""The panel that shows who has each layer of each sub-band."""
+"""The panel that shows which user has each layer of each sub-band."""
 
 import numpy as np
 from matplotlib import colormaps

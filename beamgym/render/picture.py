@@ -25,7 +25,7 @@ QUEUES, RATES = (68, 46, 400, 128), (540, 46, 400, 128)
 NARROW_QUEUES, NARROW_RATES, GRID = (68, 46, 235, 128), (372, 46, 235, 128), (668, 46, 272, 128)
 STYLE: Any = ["default", {"font.size": 9, "axes.titlesize": 10}]
 WAITING_BAR = "#BBBBBB"
-MAP_CELLS = 128  # along either side, so that every cell has two pixels or so
+MAP_CELLS = 128  # The most cells along a side of the power map, so that each has about two pixels.
 
 
 class Picture:

@@ -47,12 +47,12 @@ class Slot(NamedTuple):
 
     @property
     def shows_queues(self) -> bool:
-        """Whether the queues matter. Virtual ones that no weight follows do not, and the weights are shown."""
+        """Whether to show the queues. If they are virtual and do not set the weights, the weights are shown."""
         return self.config.stages.traffic.real or self.config.stages.weighting.follows_queues
 
     @property
     def demands(self) -> np.ndarray:
-        """The queues, or else the weights over the largest of them."""
+        """The queues if they are shown, or else the weights divided by the largest of them."""
         return self.queues if self.shows_queues else self.weights / (self.weights.max() or 1.0)
 
     @property
@@ -64,7 +64,7 @@ class Slot(NamedTuple):
 
 
 def latest_slot(simulator: Simulator, env: int) -> Slot:
-    """Read one downlink. The result is good until the simulator next changes."""
+    """Read one downlink. The result is valid until the simulator next changes."""
     simulator.require_reset()
     view, info, drop = View(simulator, env, "statistical"), simulator.outcome.info, simulator.drops[env]
     step, nobody = view.step, np.zeros(0, np.int64)

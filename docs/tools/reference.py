@@ -22,7 +22,7 @@ ROOT = Path(__file__).resolve().parents[2]
 PACKAGES = ("beamgym", "baselines", "agents")
 # What the docs name with no path, and the types that public functions return.
 ALSO_PUBLIC = (
-    "agents.agent.PairAgent",
+    "agents.pairs.agent.PairAgent",
     "baselines.bcu.BCUResult",
     "baselines.optimum.TimeSharing",
     "baselines.optimum.best_known",

@@ -1,7 +1,7 @@
 """One sector of a network of 19 sites, as a channel model. The other 56 sectors are noise.
 
 With wrap-around every sector is like every other. So a user who is dropped anywhere, and seen from the sector that it
-attaches to, is a fair user of this one, and no user is drawn in vain.
+attaches to, is a valid sample for this sector, and no drawn user has to be discarded.
 """
 
 import math
@@ -69,7 +69,7 @@ class SectorDrop(Drop):
     indoor: np.ndarray
     """Whether each user (users,) is indoors."""
     heights: np.ndarray
-    """(users,), in metres."""
+    """Each user's height (users,), in metres."""
     noise_rise: np.ndarray
     """(N + I) / N (users,): how much the other cells add to the noise. The factors are divided by its root."""
 
@@ -154,7 +154,7 @@ class SectorChannel:
     def _noise_covariance(
         self, attached: Attached, clusters: Clusters, gains: np.ndarray, axis: np.ndarray
     ) -> np.ndarray:
-        """Of the thermal noise, which is 1, and of the other cells, which have this one's power when they send."""
+        """The covariance of the thermal noise, which is 1, plus the other cells, which send with this cell's power."""
         config = self.config
         power = 10 ** (config.snr_db_at(self.reference_gain) / 10) / config.num_antennas
         others = np.repeat(config.load * power * gains[..., None], len(SECTOR_BEARINGS), axis=2)

@@ -23,7 +23,7 @@ _ZENITH_SCALING = (0.0002, -0.0077, 0.0339, 1.3086)
 class Clusters(NamedTuple):
     """Arrays with the links' shape in front. Entry 0 of C = 21 is the line of sight, with no power if there is none.
 
-    Angles are in radians, in the network's frame. One of arrival points from the user to where the cluster is.
+    Angles are in radians, in the network's frame. An angle of arrival points from the user to the cluster.
     """
 
     power: np.ndarray  # (..., C), a share of the link's
@@ -34,7 +34,7 @@ class Clusters(NamedTuple):
     xpr_db: np.ndarray  # (..., 2), the mean and deviation of the rays' cross-polarisation ratios
 
     def at(self, index: Any) -> "Clusters":
-        """Those of some links."""
+        """The clusters of some of the links."""
         return Clusters(*(each[index] for each in self))
 
 
@@ -89,7 +89,7 @@ def folded(zenith: np.ndarray) -> np.ndarray:
 def _delays_and_powers(
     layout: Layout, condition: np.ndarray, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Rising delays (..., 20) in units of the delay spread, and powers that sum to 1 but for the weakest."""
+    """Rising delays (..., 20) in units of the delay spread, and powers that sum to 1 before the weakest are cut."""
     table, shape = layout.statistics, (*condition.shape, MOST_CLUSTERS)
     present = np.arange(MOST_CLUSTERS) < table.clusters[condition][..., None]
     waits = np.sort(np.where(present, rng.standard_exponential(shape), np.inf))
@@ -102,7 +102,7 @@ def _delays_and_powers(
 
 
 def _turns(power: np.ndarray, scalings: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """How far each cluster lies from the centre (..., 4, 20), in units of the spread. The weaker, the farther."""
+    """How far each cluster lies from the centre (..., 4, 20), in units of the spread. Weaker ones lie farther out."""
     weakness = -np.log(np.maximum(power / power.max(axis=-1, keepdims=True), 1e-6))
     azimuth, zenith = 2 / 1.4 * np.sqrt(weakness) / scalings[..., :1], weakness / scalings[..., 1:]
     away = np.stack([azimuth, azimuth, zenith, zenith], axis=-2)

@@ -30,7 +30,7 @@ class MeanPattern:
         seen = power * array.port_gain(azimuth, zenith)
         spectrum = np.zeros(self._size)
         np.add.at(spectrum, self._bins(azimuth, zenith), seen / seen.sum(axis=1, keepdims=True) / len(seen))
-        # A beam's pattern is the transform of the share of the pairs of ports at each lag.
+        # A beam's pattern is the Fourier transform of the array's autocorrelation.
         lags = [np.abs(np.fft.fftfreq(size, 1 / size)) for size in self._size]
         pairs = np.outer(
             *(np.maximum(1 - lag / side, 0) for lag, side in zip(lags, array.shape, strict=True))

@@ -51,14 +51,14 @@ def coupling_gains(links: Links, array: SectorArray) -> np.ndarray:
 
 
 def independent_normals(links: Links, rng: np.random.Generator) -> np.ndarray:
-    """The standard normals (..., 7) behind the links' ``PARAMETERS``. The first is the shadowing that they have."""
+    """The standard normals (..., 7) behind the links' ``PARAMETERS``. The first is their present shadowing."""
     normals = rng.standard_normal((*links.shadowing.shape, len(PARAMETERS)))
     normals[..., SF] = links.shadowing
     return normals
 
 
 def correlated_in_space(layout: Layout, links: Links, normals: np.ndarray) -> np.ndarray:
-    """The ``normals`` (links, 7) of one site's links, made alike among near users of one condition and floor.
+    """The ``normals`` (links, 7) of one site's links, correlated among nearby users of one condition and floor.
 
     The shadowing stays as it is, since the users were attached by it.
     """

@@ -21,7 +21,7 @@ _MOST_PATHS_OF_A_TAP = 8
 
 
 class Stance(NamedTuple):
-    """Azimuths (links,) in the network's frame."""
+    """How each link's sector and user are oriented, as azimuths (links,) in the network's frame."""
 
     bearing: np.ndarray  # of the sector's boresight
     axis: np.ndarray  # of the user's array
@@ -40,7 +40,7 @@ class MergedPaths(NamedTuple):
 def merge_rays(
     rays: Rays, stance: Stance, sector: SectorArray, user: UserArray, paths: int = PATHS
 ) -> MergedPaths:
-    """What these arrays see of the ``rays``, as so many ``paths``."""
+    """Merge the ``rays`` into this number of ``paths`` between the sector's array and the user's."""
     azimuth, zenith = rays.angles[:, AOD] - stance.bearing[:, None], rays.angles[:, ZOD]
     arrival = rays.angles[:, AOA], rays.angles[:, ZOA]
     power = rays.power * sector.port_gain(azimuth, zenith)
@@ -83,7 +83,7 @@ def _members(
 
 
 def _paths_of_taps(power: np.ndarray, sizes: np.ndarray, paths: int) -> np.ndarray:
-    """One path for each tap that has power, and each further one for the tap whose paths are then the strongest."""
+    """Share out the paths: one for each tap with power, and each further one to the tap with the most per path."""
     held = np.arange(_MOST_PATHS_OF_A_TAP)
     claims = np.where(held == 0, np.inf, power[..., None] / np.maximum(held, 1))
     claims[(power[..., None] == 0) | (held >= sizes[..., None])] = 0.0

@@ -27,7 +27,7 @@ class Rays(NamedTuple):
     )  # (links, R, 2, 2), from the vertical and horizontal field sent to those received
 
     def at(self, index: Any) -> "Rays":
-        """Those of some links."""
+        """The rays of some of the links."""
         return Rays(*(each[index] for each in self))
 
 

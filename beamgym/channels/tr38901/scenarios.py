@@ -70,7 +70,7 @@ _INDOOR = Condition(
 
 
 class Scenario(ABC):
-    """The laws of one scenario. Its attributes are those of the calibration in clause 7.8.1."""
+    """The formulas of one scenario. Its attributes are those of the calibration in clause 7.8.1."""
 
     name: ClassVar[str]
     site_distance_m: ClassVar[float]
@@ -133,7 +133,7 @@ class Scenario(ABC):
 
     @abstractmethod
     def conditions(self, carrier_ghz: float) -> tuple[Condition, Condition]:
-        """With and without a line of sight."""
+        """The two outdoor conditions: with a line of sight, and without one."""
 
 
 def _clear_street(distance: np.ndarray, decay: float) -> np.ndarray:
@@ -149,7 +149,7 @@ def _over_roofs(distance: np.ndarray, height: np.ndarray) -> np.ndarray:
 
 class UrbanMacro(Scenario):
     name, site_distance_m, site_height_m, min_distance_m, tx_power_dbm = "UMa", 500.0, 25.0, 35.0, 49.0
-    LOWEST_CARRIER_GHZ = 6.0  # A lower carrier has the spreads of this one.
+    LOWEST_CARRIER_GHZ = 6.0  # A lower carrier uses the spreads of this one.
 
     def los_probability(self, outdoor_distance: np.ndarray, height: np.ndarray) -> np.ndarray:
         return _clear_street(outdoor_distance, 63) * (1 + _over_roofs(outdoor_distance, height))
