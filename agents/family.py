@@ -49,13 +49,9 @@ class Family(ABC):
     default_envs: ClassVar[int] = 16
     """The drops in a round of training."""
 
-    def create(self, config: Config, architecture: dict[str, Any] | None = None) -> Any:
-        """An untrained model for an env of ``config``, with this ``architecture`` or else the default one."""
+    def create(self, config: Config) -> Any:
+        """An untrained model for an env of ``config``."""
         return None
-
-    def architecture(self, model: Any) -> dict[str, Any]:
-        """What ``create`` needs to make another ``model`` of the same sizes. A checkpoint stores it as JSON."""
-        return {}
 
     @abstractmethod
     def to_file(self, model: Any) -> tuple[Header, dict[str, Any]]:

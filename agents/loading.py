@@ -44,8 +44,9 @@ def save_agent(
         notes: anything that JSON can hold, to keep with it.
     """
     if isinstance(model, str | os.PathLike):
-        _, model, header = load(model)
+        name, model, header = load(model)
         notes = notes or header.get("notes")
+        knows = knows or (get_family(name).knows(model) and header.get("knows"))
     knows = knows or getattr(model, "knows", None)
     model = getattr(model, "network", model)
     family = _family_of(model)

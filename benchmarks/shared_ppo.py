@@ -7,11 +7,11 @@ import argparse
 import time
 
 import numpy as np
-from beamgym.evaluation.suites import SUITES
 from stable_baselines3 import PPO
 
 import beamgym
 from agents.sb3.shared import SharedPolicy
+from beamgym.evaluation import SUITES
 from beamgym.evaluation.intervals import paired
 from beamgym.sb3 import make_sb3_env
 from beamgym.seeds import TRAINING_SEED

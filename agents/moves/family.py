@@ -24,13 +24,10 @@ class MoveFamily(Family):
     varied_stages = ("bc", "dagger", "counterfactual")
     trainers: ClassVar = dict.fromkeys(varied_stages, "agents.moves.training.trainer:MoveTrainer")
 
-    def create(self, config: Config, architecture: dict[str, Any] | None = None) -> MoveWeights:
+    def create(self, config: Config) -> MoveWeights:
         from agents.moves.training.model import MoveModel  # Only training needs torch.
 
-        return MoveModel(**architecture or {"kind": kind_for(config)}).weights()
-
-    def architecture(self, model: MoveWeights) -> dict[str, Any]:
-        return {"kind": model.kind, "widths": model.widths}
+        return MoveModel(kind_for(config)).weights()
 
     def to_file(self, model: MoveWeights) -> tuple[Header, dict[str, Any]]:
         layouts = LAYOUTS[model.kind]
@@ -66,7 +63,7 @@ class MoveFamily(Family):
             "a link of your own that has state": is_narrow and not stages.link.memoryless(config),
             f"{config.subbands} sub-bands without an NR cell": is_narrow and config.subbands > 1,
         }
-        if fault := next((fault for fault, present in faults.items() if present), None):
+        if fault := next(filter(faults.get, faults), None):
             raise InputError(f"The move network cannot learn {fault}. Use --algo shared-ppo.")
         lost = ["precoder"] * (not stages.precoder.is_rzf) + ["link"] * stages.link.own
         if settings.varied and lost:

@@ -24,11 +24,6 @@ class MoveWeights(NamedTuple):
     kind: str
     layers: dict[str, list[np.ndarray]]
 
-    @property
-    def widths(self) -> dict[str, list[int]]:
-        """The widths of each perceptron's hidden layers."""
-        return {name: [len(each) for each in layers[:-1]] for name, layers in self.layers.items()}
-
 
 def kind_for(config: Config) -> str:
     """``"cell"`` where the observation has the estimate and the NR link's feedback, and else ``"narrow"``."""

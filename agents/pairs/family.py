@@ -34,15 +34,12 @@ class PairFamily(Family):
     }
     varied_stages = ("bc", "dagger", "counterfactual")
 
-    def create(self, config: Config, architecture: dict[str, Any] | None = None) -> PairNetwork:
-        return PairNetwork(Architecture(**architecture or {}))
-
-    def architecture(self, model: PairNetwork) -> dict[str, Any]:
-        return asdict(model.architecture)
+    def create(self, config: Config) -> PairNetwork:
+        return PairNetwork()
 
     def to_file(self, model: PairNetwork) -> tuple[Header, dict[str, Any]]:
         # Later formats change nothing for this family, so its files stay readable by every release.
-        header = {"version": 1, "model": self.file_models[0], "architecture": self.architecture(model)}
+        header = {"version": 1, "model": self.file_models[0], "architecture": asdict(model.architecture)}
         return header, model.state_dict()
 
     def from_file(self, header: Header, arrays: dict[str, Any]) -> PairNetwork:
@@ -66,7 +63,16 @@ class PairFamily(Family):
                 f"{settings.algo} trains the pair network, which cannot choose users for each of {config.subbands} "
                 "sub-bands. Use --algo shared-ppo, or in an NR cell --network moves."
             )
-        if "counterfactual" in dict(settings.plan) and (fault := _label_fault(config)):
+        stages = config.stages
+        faults = {
+            f"precoder={config.precoder!r}": not stages.precoder.is_rzf,
+            f"link={config.link!r}": not stages.link.is_shannon,
+            "an aged or noisy channel estimate": not stages.sounding.exact,
+            f"pilot_cost={config.pilot_cost:g}": config.pilot_cost > 0,
+            f"overhead={config.overhead:g}": config.overhead > 0,
+            f"receiver={config.receiver!r}": config.receiver != "separate",
+        }
+        if "counterfactual" in dict(settings.plan) and (fault := next(filter(faults.get, faults), None)):
             raise InputError(
                 f"{settings.algo} learns from the Shannon rates of RZF on the exact channel, but this env has "
                 f"{fault}. Use --algo shared-ppo or --algo imitation-ppo, which learn from the env's own reward, or "
@@ -74,9 +80,7 @@ class PairFamily(Family):
             )
         later = [name for name in KEYWORDS if name not in (*FIRST_KEYWORDS, *settings.KEPT_WHEN_VARIED)]
         lost = [name for name in later if getattr(config, name) != KEYWORDS[name].default]
-        lost += ["traffic"] * (
-            config.stages.traffic.real and "intensity" not in settings_of(config.stages.traffic)
-        )
+        lost += ["traffic"] * (stages.traffic.real and "intensity" not in settings_of(stages.traffic))
         if settings.varied and lost:
             raise InputError(f"The varied drops cannot keep this env's {', '.join(lost)}. Leave varied out.")
 
@@ -96,20 +100,6 @@ def untrained_agent(view: View, seed: int = 0) -> PairAgent:
     with torch.random.fork_rng():
         torch.manual_seed(seed)
         return PairAgent(PairNetwork(), view.config, "statistical")
-
-
-def _label_fault(config: Config) -> str | None:
-    """What makes this env's rates differ from the counterfactual labels, if anything does."""
-    stages = config.stages
-    faults = {
-        f"precoder={config.precoder!r}": not stages.precoder.is_rzf,
-        f"link={config.link!r}": not stages.link.is_shannon,
-        "an aged or noisy channel estimate": not stages.sounding.exact,
-        f"pilot_cost={config.pilot_cost:g}": config.pilot_cost > 0,
-        f"overhead={config.overhead:g}": config.overhead > 0,
-        f"receiver={config.receiver!r}": config.receiver != "separate",
-    }
-    return next((fault for fault, present in faults.items() if present), None)
 
 
 def varied_keywords(rng: np.random.Generator, traffic: bool) -> dict[str, Any]:

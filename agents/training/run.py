@@ -107,8 +107,9 @@ class _Run:
     def finish(self) -> None:
         settings, progress, saved = self.settings, self.progress, self.saved
         torch.manual_seed(settings.seed)
-        model = self.family.create(self.config, saved["architecture"]) if saved else _first_model(settings)
-        architecture, rounds_before = self.family.architecture(model), 0
+        # A checkpoint's weights need a model of their sizes, which the run's best agent has.
+        resumes_model = saved and self.family.creates_model and (self.folder / AGENT_FILE).exists()
+        model, rounds_before = load(self.folder).model if resumes_model else _first_model(settings), 0
         for number, (name, rounds) in enumerate(settings.plan):
             self.bar.set_description(name)
             learning_rate = settings.learning_rate if number == len(settings.plan) - 1 else None
@@ -128,8 +129,8 @@ class _Run:
                 if (index + 1) % settings.validate_every == 0 or index + 1 == rounds:
                     self._validate(trainer, name)
                 self.log.flush()
-                state = {"progress": asdict(progress), "stage": number, "architecture": architecture}
-                save_checkpoint(self.folder / CHECKPOINT_FILE, state | {"state": trainer.state()})
+                state = {"progress": asdict(progress), "stage": number, "state": trainer.state()}
+                save_checkpoint(self.folder / CHECKPOINT_FILE, state)
                 self.bar.update()
             model, rounds_before = trainer.trained_model(), rounds_before + rounds
 

@@ -35,6 +35,11 @@ def test_an_agent_comes_back_whole(tmp_path, env):
     assert read_tensors(tmp_path / "agent.safetensors", "agent")[0]["version"] == 1
 
 
+def test_saving_a_file_again_keeps_a_pair_networks_level(saved, env):
+    save_agent(saved, saved)
+    assert beamgym.make_policy(saved, env).knows == "statistical"
+
+
 def test_weights_in_a_type_that_numpy_lacks_come_back_whole(saved):
     header, tensors = read_tensors(saved, "agent")
     narrow = {name: each.bfloat16() for name, each in tensors.items()}

@@ -1,7 +1,9 @@
 """Files that earlier releases wrote, and the shipped weights. Never regenerate anything under ``stored``."""
 
 import json
+import pickle
 import shutil
+from importlib import import_module
 from pathlib import Path
 
 import gymnasium as gym
@@ -12,9 +14,11 @@ import beamgym
 from agents.family import WEIGHTS
 from agents.loading import load_network
 from agents.pairs.scene import describe
+from agents.sb3.shared import FallingRate
 from agents.tensor_files import read_tensors
 from agents.training import resume
 from agents.training.checkpoint import load_checkpoint
+from beamgym.compat.moved import MOVED
 
 STORED = Path(__file__).with_name("stored")
 RECORDED = json.loads((STORED / "85adc45" / "decisions.json").read_text())
@@ -64,6 +68,14 @@ def test_a_stored_run_still_resumes(run, tmp_path):
     before = load_checkpoint(folder / "checkpoint.safetensors")["progress"]
     after = load_checkpoint(resume(folder, progress=False) / "checkpoint.safetensors")["progress"]
     assert (before["rounds"], after["rounds"]) == (1, 3) and after["history"][:2] == before["history"]
+
+
+def test_every_module_of_release_85adc45_still_imports():
+    old = [name for name in MOVED if name.startswith("agents.")]
+    assert len(old) > 30 and all(import_module(name) for name in old)
+    assert (
+        pickle.loads(b"cagents.shared\nFallingRate\n.") is FallingRate
+    )  # as a Stable-Baselines3 zip names it
 
 
 def test_the_shipped_weights_are_small():

@@ -37,7 +37,8 @@ class MoveModel(nn.ModuleDict):
     @classmethod
     def of(cls, weights: MoveWeights) -> "MoveModel":
         """The model that has these ``weights``."""
-        model = cls(weights.kind, weights.widths)
+        widths = {name: [len(each) for each in layers[:-1]] for name, layers in weights.layers.items()}
+        model = cls(weights.kind, widths)
         for name, layers in weights.layers.items():
             for linear, layer in zip(model._linears(name), layers, strict=True):
                 linear.weight.data, linear.bias.data = torch.tensor(layer[:, :-1]), torch.tensor(layer[:, -1])
