@@ -1,15 +1,19 @@
-"""The yardstick for ``BeamSched-NR-v0``: its slot in NumPy, vectorised over users, sub-bands and MCS.
+"""The yardstick for ``BeamSched-NR-v0`` and ``-v1``: their slot in NumPy, vectorised over users, sub-bands and MCS.
 
-It has no checks and no observation, and makes only the scheduled channels between soundings.
+It has no checks and no observation, makes only the selected beams' channels between soundings, and skips uplink slots.
 """
 
 from typing import Any
 
 import numpy as np
 
+from beamgym.radio.frame import DOWNLINK_SHARE
 from beamgym.radio.mcs import mcs_table
+from tests.oracles.nr_link import next_uplink
 from tests.oracles.nr_radio import PlainRadio
+from tests.oracles.plain_ageing import PlainAgeing
 from tests.oracles.radio_draws import EnvDraws
+from tests.oracles.receiver import left_by_irc
 
 
 class NumpyDraws(EnvDraws):
@@ -24,8 +28,20 @@ class NumpyDraws(EnvDraws):
         return self.rng.random(self.config.users)
 
 
+class AgeingByFactors(PlainAgeing):
+    """The estimator without its products with full covariances."""
+
+    def __init__(self, config: Any, factors: np.ndarray, steady: np.ndarray) -> None:
+        super().__init__(config, factors, steady)
+        self.factors, self.fades = factors, ~steady
+
+    def along(self, unit: np.ndarray) -> list[np.ndarray]:
+        powers = (np.abs(unit.conj() @ self.factors) ** 2).mean(axis=1)
+        return [powers.sum(axis=1), (powers * self.fades).sum(axis=1)]
+
+
 def eesm(sinrs: np.ndarray, granted: np.ndarray, beta: np.ndarray) -> np.ndarray:
-    """Over the first axis, the sub-bands, where ``granted``."""
+    """Over the first axis, the sub-bands and layers, where ``granted``."""
     sinrs = np.where(granted, sinrs, np.inf)
     least = sinrs.min(axis=0)
     return least - beta * np.log(np.exp((least - sinrs) / beta).sum(axis=0) / granted.sum(axis=0))
@@ -48,10 +64,11 @@ class PlainNR:
     def __init__(self, simulator: Any, draws: EnvDraws) -> None:
         config = self.config = simulator.config
         self.power, self.draws, self.slot = simulator.power, draws, 0
-        self.radio = PlainRadio(config, simulator.drops[0], draws)
-        self.estimate = self.newest = self.radio.estimate(0)
+        radio = self.radio = PlainRadio(config, simulator.drops[0], draws)
+        radio.ageing = AgeingByFactors(config, radio.factors, radio.steady.repeat(radio.sharing, axis=0))
+        self._adopt(0)
         self.smoothed, (self.offset_db, self.anchor_db) = np.ones(config.users), np.zeros((2, config.users))
-        shape = (config.users, config.ack_delay)  # HARQ processes
+        shape = (config.users, config.ack_delay + len(config.frame) - 1)  # HARQ processes
         self.tries, self.mcs, self.first_at, self.heard_at = np.zeros((4, *shape), int)
         self.share, self.information, self.draw = np.zeros((3, *shape))
         self.decoded = np.zeros(shape, bool)
@@ -59,47 +76,73 @@ class PlainNR:
     def step(self, action: np.ndarray) -> np.ndarray:
         """What each user is served."""
         config = self.config
-        scores, beam_scores = action[: -config.num_antennas], action[-config.num_antennas :]
-        scores, bands = scores.reshape(config.subbands, -1), np.arange(config.subbands)[:, None]
-        users = np.argsort(-scores, axis=1, kind="stable")[:, : config.streams]
-        beams = np.argsort(-beam_scores, kind="stable")[: config.beams]
-        used, beams = scores[bands, users] > 0, beams[beam_scores[beams] > 0]
-        turned = (self.radio.gains(self.slot) * self.radio.turns).transpose(1, 2, 0)
-        channel = (self.radio.factors[:, beams] @ turned)[users, :, bands]
-        estimate = self.estimate[bands[..., None], users[..., None], beams]
-        sinrs, granted = np.zeros((2, *scores.shape)), np.zeros(scores.shape, bool)
-        correlation, error = self.radio.errors(self.slot)
-        matrices = np.array([channel, estimate]).conj() * used[..., None]
-        sinrs[:, bands, users] = self._sinrs(
-            matrices, used, correlation[users], error[users[..., None], beams]
-        )
-        granted[bands, users] = used
-        served = self._send(*sinrs, granted)
+        data_share = DOWNLINK_SHARE[config.frame[self.slot % len(config.frame)]] * (1 - config.overhead)
+        served = self._send(*self._sinrs(action), data_share) if data_share else np.zeros(config.users)
         self.slot += 1
         self._hear()
-        self._sound()
+        if self.slot - config.csi_delay == self.next_sounding:
+            self._adopt(self.next_sounding)
         self.smoothed = config.pf_beta * self.smoothed + (1 - config.pf_beta) * served
         self.weights = 1 / self.smoothed
         return served
 
-    def _sinrs(
-        self, matrices: np.ndarray, used: np.ndarray, correlation: np.ndarray, error: np.ndarray
-    ) -> np.ndarray:
-        """For the true and the estimated H (2, F, Ns, K), under RZF on the second."""
-        adjoint = matrices[1].conj().swapaxes(1, 2)
-        alpha = np.maximum(used.sum(axis=1), 1)[:, None, None] / self.power
-        precoder = adjoint @ np.linalg.inv(matrices[1] @ adjoint + alpha * np.eye(used.shape[1]))
-        spent = (np.abs(precoder) ** 2).sum(axis=(1, 2), keepdims=True)
-        received = np.abs(matrices @ precoder) ** 2
-        received[1] = correlation[..., None] * received[1] + error @ np.abs(precoder) ** 2
-        received *= self.power / np.maximum(spent, 1e-200)
-        signal = np.diagonal(received, axis1=2, axis2=3)
-        return signal / (1 + received.sum(axis=3) - signal)
+    def _sinrs(self, action: np.ndarray) -> list[np.ndarray]:
+        """The true and the predicted SINRs, and the grants, each as (F · layers, users)."""
+        config, radio = self.config, self.radio
+        scores, beam_scores = action[: -config.num_antennas], action[-config.num_antennas :]
+        scores, bands = scores.reshape(config.subbands, -1), np.arange(config.subbands)[:, None]
+        rows = np.argsort(-scores, axis=1, kind="stable")[:, : config.streams]
+        beams = np.argsort(-beam_scores, kind="stable")[: config.beams]
+        used, beams = scores[bands, rows] > 0, beams[beam_scores[beams] > 0]
 
-    def _send(self, true: np.ndarray, predicted: np.ndarray, granted: np.ndarray) -> np.ndarray:
-        table, symbols, users = mcs_table(), self.config.slot_bits, np.flatnonzero(granted.any(axis=0))
+        known = self.estimate[bands[..., None], rows[..., None], beams].conj() * used[..., None]
+        correlation, error = radio.errors(self.slot)
+        error, count = error[rows[..., None], beams] * used[..., None], used.sum(axis=1)[:, None]
+        precoder = self._precoder(known, error, count)
+        expected = correlation[rows, None] * np.abs(known @ precoder) ** 2 + error @ np.abs(precoder) ** 2
+        signal = np.diagonal(expected, axis1=1, axis2=2)
+        leak = left_by_irc(expected.sum(axis=2) - signal, count - 1, config.user_antennas - 1)
+
+        turned = (radio.gains(self.slot) * radio.turns).transpose(1, 2, 0)
+        channels = (radio.factors[:, beams] @ turned).reshape(
+            config.users, config.user_antennas, len(beams), len(bands)
+        )
+        users = radio.owner[rows]
+        true = self._received(channels[users, :, :, bands].conj(), precoder, users)
+        found = np.zeros((3, *scores.shape))
+        found[:, bands, rows] = true, signal / (1 + leak), used
+        found = found.reshape(3, len(bands), config.users, -1).swapaxes(2, 3).reshape(3, -1, config.users)
+        return [found[0], found[1], found[2] > 0]
+
+    def _precoder(self, known: np.ndarray, error: np.ndarray, count: np.ndarray) -> np.ndarray:
+        """W (F, K, Ns) with all of the power, for the estimated H (F, Ns, K) of ``count`` (F, 1) layers."""
+        adjoint, alpha = known.conj().swapaxes(1, 2), np.maximum(count, 1)[..., None] / self.power
+        if self.config.precoder == "robust-rzf":
+            alpha = alpha + error.sum(axis=(1, 2), keepdims=True) / max(known.shape[2], 1)
+        precoder = adjoint @ np.linalg.inv(known @ adjoint + alpha * np.eye(known.shape[1]))
+        spent = (np.abs(precoder) ** 2).sum(axis=(1, 2), keepdims=True)
+        return precoder * np.sqrt(self.power / np.maximum(spent, 1e-200))
+
+    def _received(self, channels: np.ndarray, precoder: np.ndarray, users: np.ndarray) -> np.ndarray:
+        """The SINRs (F, Ns) under MMSE-IRC, for the true H (F, Ns, A, K) of each layer's user."""
+        bands, streams, antennas, beams = channels.shape
+        received = channels.reshape(bands, streams * antennas, beams) @ precoder
+        if antennas == 1:
+            powers = np.abs(received) ** 2
+            signal = np.diagonal(powers, axis1=1, axis2=2)
+            return signal / (1 + powers.sum(axis=2) - signal)
+        received = received.reshape(bands, streams, antennas, streams)
+        signals, others = np.einsum("flal->fla", received), received * (1 - np.eye(streams))[:, None]
+        covariances = others @ others.conj().swapaxes(2, 3) + self.radio.noise[users]
+        return np.vecdot(signals, np.linalg.solve(covariances, signals[..., None])[..., 0]).real
+
+    def _send(
+        self, true: np.ndarray, predicted: np.ndarray, granted: np.ndarray, data_share: float
+    ) -> np.ndarray:
+        config, table, users = self.config, mcs_table(), np.flatnonzero(granted.any(axis=0))
         true, predicted, granted = true[:, users], predicted[:, users], granted[:, users]
-        waiting, share = (self.tries[users] > 0) & (self.heard_at[users] <= self.slot), granted.mean(axis=0)
+        waiting = (self.tries[users] > 0) & (self.heard_at[users] <= self.slot)
+        share, symbols = granted.sum(axis=0) * (data_share / config.subbands), config.slot_bits
         oldest, new = np.where(waiting, self.first_at[users], np.inf).argmin(axis=1), ~waiting.any(axis=1)
         block = users, np.where(new, self.tries[users].argmin(axis=1), oldest)
 
@@ -116,34 +159,33 @@ class PlainNR:
         sinr = np.where(new, sinr, 2 ** self.information[block] - 1)
         self.decoded[block] = decoded = self.draw[block] >= bler(mcs, sinr, size * symbols)
         self.tries[block] += 1
-        self.heard_at[block] = self.slot + self.config.ack_delay
-        return np.bincount(users, table.efficiency[mcs] * size * decoded, self.config.users)
+        self.heard_at[block] = next_uplink(config.frame, self.slot + config.ack_delay - 1) + 1
+        return np.bincount(users, table.efficiency[mcs] * size * decoded, config.users)
 
     def _hear(self) -> None:
         heard = (self.tries > 0) & (self.heard_at == self.slot)
         first = heard & (self.tries == 1)
-        change, mcs = (
-            (np.where(self.decoded, -1 / 9, 1.0) * first).sum(axis=1),
-            (self.mcs * first).sum(axis=1),
-        )
-        low = np.where(mcs == 27, np.minimum(self.anchor_db, self.offset_db).clip(max=0), -20)
-        high = np.where(
-            first.any(axis=1) & (mcs == 0), np.maximum(self.anchor_db, self.offset_db).clip(0), 20
-        )
-        self.offset_db = np.clip(self.offset_db + change, low, high)
-        self.anchor_db = np.where((mcs > 0) & (mcs < 27), self.offset_db, self.anchor_db)
+        while first.any():  # Under TDD a user hears of several blocks, the oldest first.
+            now = first & (self.first_at == self.first_at[first].min())
+            change, mcs = (
+                (np.where(self.decoded, -1 / 9, 1.0) * now).sum(axis=1),
+                (self.mcs * now).sum(axis=1),
+            )
+            low = np.where(mcs == 27, np.minimum(self.anchor_db, self.offset_db).clip(max=0), -20)
+            high = np.where(mcs == 0, np.maximum(self.anchor_db, self.offset_db).clip(0), 20)
+            self.offset_db = np.clip(self.offset_db + change, low, high)
+            self.anchor_db = np.where((mcs > 0) & (mcs < 27), self.offset_db, self.anchor_db)
+            first &= ~now
         self.tries[heard & (self.decoded | (self.tries == 4))] = 0
 
-    def _sound(self) -> None:
-        config, radio = self.config, self.radio
-        if self.slot % config.csi_period == 0:
-            channel = (radio.factors @ (radio.gains(self.slot) * radio.turns).transpose(1, 2, 0)).transpose(
-                2, 0, 1
-            )
-            deviation = np.sqrt(10 ** (config.csi_error_db / 10) * radio.mean_gain / config.num_antennas)
-            error = self.draws.normals("sounding", self.slot // config.csi_period, channel.shape)
-            self.newest = channel + deviation[:, None] * error
-        if self.slot % config.csi_period == config.csi_delay:
-            self.estimate = self.newest
-            if self.slot > config.csi_period:
-                radio.ageing.take(self.slot - config.csi_delay, self.estimate)
+    def _adopt(self, slot: int) -> None:
+        """Take the sounding of this earlier slot into use."""
+        config = self.config
+        self.estimate = measured = self.radio.measure(slot)
+        self.radio.ageing.take(slot, measured)
+        if config.combines:  # The eigenvectors of G Gᴴ are several times quicker than an SVD of G.
+            matrices = measured.reshape(config.subbands, config.users, config.user_antennas, -1)
+            vectors = np.linalg.eigh(matrices @ matrices.conj().swapaxes(2, 3))[1][..., ::-1]
+            layers = vectors[..., : config.user_layers].conj().swapaxes(2, 3) @ matrices
+            self.estimate = layers.reshape(config.subbands, config.receivers, -1)
+        self.next_sounding = next_uplink(config.frame, (slot // config.csi_period + 1) * config.csi_period)

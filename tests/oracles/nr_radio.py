@@ -105,20 +105,21 @@ class PlainRadio:
         )
         return max((when for when in taken if when + config.csi_delay <= slot), default=0)
 
-    def sound(self, slot):
-        """Measure the channel of this slot, and learn from it. Returns it by antenna, and by row."""
+    def measure(self, slot):
+        """The channel of this slot with a sounding's error, by antenna."""
         config, channel = self.config, self.channel(slot)
-        if config.csi_error_db is not None:
-            variance = 10 ** (config.csi_error_db / 10) * self.antenna_gain / config.num_antennas
-            noise = self.draws.normals("sounding", slot // config.csi_period, channel.shape)
-            channel = channel + np.sqrt(variance)[:, None] * noise
-        self.ageing.take(slot, channel)
-        return channel, as_layers(config, channel, channel)
+        if config.csi_error_db is None:
+            return channel
+        variance = 10 ** (config.csi_error_db / 10) * self.antenna_gain / config.num_antennas
+        noise = self.draws.normals("sounding", slot // config.csi_period, channel.shape)
+        return channel + np.sqrt(variance)[:, None] * noise
 
     def estimate(self, slot):
         when = self.measured_at(slot)
         if when not in self.estimates:
-            self.measurements[when], self.estimates[when] = self.sound(when)
+            self.measurements[when] = measured = self.measure(when)
+            self.estimates[when] = as_layers(self.config, measured, measured)
+            self.ageing.take(when, measured)
         return self.estimates[when]
 
     def channel_by_row(self, slot):

@@ -210,11 +210,14 @@ def test_receivers_and_layers_follow_the_twin(seed):
     follow("BeamSched-v0", seed, 45, **receiver_mix(seed))
 
 
-def test_the_benchmarks_yardstick_plays_the_same_slots():
-    env = gym.make("BeamSched-NR-v0").unwrapped
+@pytest.mark.parametrize("env_id", ["BeamSched-NR-v0", "BeamSched-NR-v1"])
+def test_the_benchmarks_yardstick_plays_the_same_slots(env_id):
+    env = gym.make(env_id).unwrapped
     env.reset(seed=5)
     plain, rng = PlainNR(env.simulator, EnvDraws(env.simulator)), np.random.default_rng(0)
     for step in range(50):
         action = rng.uniform(-1, 1, env.config.action_size) - step % 3 * 0.35
-        close(env.step(action)[4]["served"], plain.step(action), "served")
+        served = env.step(action)[4]["served"].reshape(env.config.users, -1).sum(axis=1)
+        close(served, plain.step(action), "served")
+    close(plain.offset_db, env.simulator.pipeline.link.offsets_db(0), "offsets")
     assert plain.offset_db.max() > 2
