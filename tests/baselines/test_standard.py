@@ -16,7 +16,7 @@ from beamgym.errors import InputError
 from tests.oracles import standard as twin
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
-KINDS = ("exact", "aged", "true")
+KINDS = ("exact", "aged", "true", "aged and true")
 
 
 def gaussian(rng, *shape):
@@ -43,18 +43,23 @@ def random_slot(seed, kind="exact", snr_db=None):
         margin=1.3,
         least_sinr=float(seed % 5 == 1),
         top_rate=rng.choice([40.0, 50.0]),
+        spare_antennas=(0, 3, 0, 0, 1, 3)[seed % 6],
     )
-    if kind != "exact":
+    if "true" in kind:
         slot = slot._replace(tolerance=rng.uniform(1, 2, count), caution=seed % 4)
-    if kind == "aged":
+    if "aged" in kind:
         slot = slot._replace(kept=rng.uniform(0.5, 1, count), error=0.03 * rng.random((count, antennas)))
-    if kind == "true":
+    if "true" in kind:
         slot = slot._replace(channel=channels + 0.1 * gaussian(rng, *channels.shape))
     return slot, problem.beams
 
 
 def with_queues(slot, seed):
     return slot._replace(need=np.random.default_rng(seed).uniform(0.1, 8, len(slot.need)), fill=False)
+
+
+def with_robust_rzf(slot, seed):
+    return slot._replace(precoder_error=0.02 * np.random.default_rng(seed).random(slot.estimate.shape[1:]))
 
 
 def listed(plan):
@@ -71,11 +76,29 @@ def test_rank_one_updates_give_the_values_of_fresh_precoders(kind, snr_db):
         chosen, beams, others = np.arange(slot.streams - 1), np.arange(count), slice(slot.streams - 1, None)
         expected = [twin.value(slot, [[*chosen, n]], beams) for n in range(len(slot.weights))[others]]
         np.testing.assert_allclose(with_each_user(slot, 0, chosen, beams)[others], expected, rtol=1e-6)
-        if kind != "aged":
+        if "aged" not in kind:
             users = np.tile([*chosen, -1], (len(slot.estimate), 1))
             rest = range(count, slot.estimate.shape[2])
             expected = [twin.value(slot, users[:, :-1], [*beams, beam]) for beam in rest]
             np.testing.assert_allclose(try_beams(slot, users, beams)[count:], expected, rtol=1e-6)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_regulariser_of_robust_rzf_enters_the_values(kind):
+    for seed in range(6):
+        plain, count = random_slot(seed, kind, 30)
+        slot, chosen, beams = with_robust_rzf(plain, seed), np.arange(2), np.arange(count)
+        expected = [twin.value(slot, [[0, 1, n]], beams) for n in range(2, len(slot.weights))]
+        np.testing.assert_allclose(with_each_user(slot, 0, chosen, beams)[2:], expected, rtol=1e-6)
+        assert not np.allclose(with_each_user(plain, 0, chosen, beams)[2:], expected, rtol=1e-3)
+
+
+def test_spare_antennas_make_room_for_a_user_who_would_interfere():
+    channels = np.array([[[1.0, 0.0], [0.0, 1.0]]], complex)
+    slot = exact_slot(channels, checked_problem(channels[0], np.ones(2), 2, 2, 1e3), False, False)
+    slot = slot._replace(error=0.2 * (1 - np.eye(2)))
+    plans = [greedy_plan(Compiled(slot._replace(spare_antennas=count)), 2) for count in (0, 15)]
+    assert [(plan.users >= 0).sum() for plan in plans] == [1, 2]
 
 
 def test_the_value_is_the_envs_own_weighted_rate():
@@ -90,7 +113,7 @@ def test_the_value_is_the_envs_own_weighted_rate():
 def test_greedy_plans_match_the_twin(kind):
     for seed in range(12):
         slot, count = random_slot(seed, kind)
-        for each in (slot, with_queues(slot, seed)):
+        for each in (slot, with_queues(slot, seed), with_robust_rzf(slot, seed)):
             assert listed(greedy_plan(Compiled(each), count)) == twin.plan(each, count, twin.greedy_users)
 
 

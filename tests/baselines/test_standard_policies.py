@@ -7,8 +7,10 @@ import pytest
 import beamgym
 from baselines.problem import problem_of
 from baselines.standard import GreedyInstant, PFGreedy, RobustGreedy
+from baselines.standard.policies import RESEND_PRIORITY, RESEND_SHARE
 from baselines.standard.scored import Scored
 from baselines.standard.search import Compiled, greedy_plan
+from baselines.standard.slot import NO_ERROR
 from beamgym.errors import InputError
 from beamgym.policies.view import View
 from beamgym.seeds import VALIDATION_SEED
@@ -103,18 +105,37 @@ def test_dear_pilots_make_for_fewer_beams():
     assert beams(0.0) == 12 > beams(0.03) > beams(0.08)
 
 
-@pytest.mark.parametrize("keywords", [{}, {"action": "powers", "pilot_cost": 0.01}, {"link": "shannon"}])
-def test_the_scorers_search_makes_the_compiled_choice(keywords):
-    env = gym.make("BeamSched-NR-FTP-v0", **NR, files_per_s=500, file_mb=0.001, **keywords)
+@pytest.mark.parametrize("scheduler", [PFGreedy, RobustGreedy, GreedyInstant])
+@pytest.mark.parametrize(
+    "keywords",
+    [
+        {},
+        {"action": "powers", "pilot_cost": 0.01},
+        {"link": "shannon"},
+        {"link": "shannon", "frame": "DDDSU", "overhead": 0.3, "file_mb": 0.004},
+        {"receiver": "irc", "user_antennas": 4, "user_layers": 2},
+    ],
+)
+def test_the_scorers_search_makes_the_compiled_choice(scheduler, keywords):
+    env = gym.make("BeamSched-NR-FTP-v0", **NR | {"files_per_s": 500, "file_mb": 0.001} | keywords)
     env.reset(seed=VALIDATION_SEED)
     policy, view = beamgym.make_policy("pf-greedy", env), view_of(env)
     for _ in range(30):
         env.step(policy.predict(None)[0])
-    for scheduler in (PFGreedy(), GreedyInstant()):
-        slot = scheduler.slot(problem_of(view), view)
-        ours, theirs = (greedy_plan(search, 8, rounds=1) for search in (Compiled(slot), Scored(slot, view)))
-        assert ours.users.max() >= 0
-        np.testing.assert_equal(tuple(ours), tuple(theirs))
+    slot = scheduler().slot(problem_of(view), view)
+    if keywords.get("link") == "shannon":  # There, the scorer's search takes a mean over draws of the error.
+        slot = slot._replace(error=NO_ERROR)
+    searches = Compiled(slot), Scored(slot, view)
+    ours, theirs = (greedy_plan(search, 8) for search in searches)
+    assert ours.users.max() >= 0
+    np.testing.assert_equal(tuple(ours), tuple(theirs))
+    chosen = ours.users[0, :1]
+    np.testing.assert_allclose(
+        *(np.delete(s.with_each_user(0, chosen, ours.beams), chosen) for s in searches), rtol=1e-6
+    )
+    exact = slot._replace(error=NO_ERROR, caution=0)  # The kernel tries beams without their errors.
+    ours, theirs = (greedy_plan(search, 8, rounds=1) for search in (Compiled(exact), Scored(exact, view)))
+    np.testing.assert_equal(tuple(ours), tuple(theirs))
 
 
 @pytest.mark.parametrize("keywords", [{}, {"precoder": "mrt"}, {"link": np.sqrt}, AGED])
@@ -143,7 +164,7 @@ def learned(env, steps):
     for _ in range(steps):
         slot = scheduler.slot(problem_of(view), view)
         env.step(np.zeros(env.action_space.shape, np.float32))
-    return scheduler, slot
+    return slot
 
 
 def test_the_learned_correlation_is_that_of_the_fading():
@@ -154,14 +175,14 @@ def test_the_learned_correlation_is_that_of_the_fading():
 
     gains, rho = [None], np.repeat([1.0, 0.95, 0.7], 20)[:, None]
     keywords = {"users": 60, "paths": 12, "subbands": 2, "csi_delay": 1, "csi_error_db": -12}
-    scheduler, _ = learned(gym.make("BeamSched-v0", fading=markov, **keywords), 40)
-    found = scheduler.ageing.correlation.reshape(3, 20).mean(axis=1)
+    learned(env := gym.make("BeamSched-v0", fading=markov, **keywords), 40)
+    found = env.unwrapped.simulator.pipeline.sounding.ageing.correlation.reshape(3, 20).mean(axis=1)
     np.testing.assert_allclose(found, [1.0, 0.95**2, 0.7**2], atol=0.06)
 
 
 def test_a_line_of_sight_that_only_turns_is_trusted():
     env = gym.make("BeamSched-v0", **TINY, **AGED | {"speed_mps": 30}, paths=1, los="steady")
-    _, slot = learned(env, 20)
+    slot = learned(env, 20)
     assert view_of(env).csi_agreement.min() < 0.5
     np.testing.assert_array_equal(slot.kept, 1.0)
 
@@ -184,3 +205,70 @@ def test_robust_greedy_forgets_the_episode_before():
         env.reset(seed=VALIDATION_SEED + seed)
         actions.append([env.step(policy.predict(None)[0])[4]["users"] for _ in range(45)])
     np.testing.assert_array_equal(actions[2:], [actions[0]] * 2)
+
+
+def after(steps, env_id, **keywords):
+    """The view of a small cell, in which every user has been served at random for so many steps."""
+    env, rng = gym.make(env_id, **NR | keywords), np.random.default_rng(0)
+    env.reset(seed=VALIDATION_SEED)
+    for _ in range(steps):
+        env.step(rng.uniform(-1, 1, env.action_space.shape).astype(np.float32))
+    return view_of(env)
+
+
+@pytest.mark.parametrize(
+    ("keywords", "spare_antennas", "is_robust"),
+    [({}, 3, True), ({"receiver": "mrc"}, 0, True), ({"user_antennas": 2, "precoder": "rzf"}, 1, False)],
+)
+@pytest.mark.parametrize("scheduler", [PFGreedy, RobustGreedy, GreedyInstant])
+def test_a_slot_has_the_envs_receiver_and_regulariser(scheduler, keywords, spare_antennas, is_robust):
+    view = after(7, "BeamSched-NR-v1", antennas=(2, 4), **keywords)
+    slot = scheduler().slot(problem_of(view), view)
+    assert slot.spare_antennas == spare_antennas
+    np.testing.assert_array_equal(slot.precoder_error, view.estimate_error.power if is_robust else NO_ERROR)
+
+
+@pytest.mark.parametrize(
+    ("env_id", "traffic", "priority"),
+    [
+        ("BeamSched-NR-XR-v0", {}, RESEND_PRIORITY),
+        ("BeamSched-NR-FTP-v0", {"files_per_s": 200}, 1.0),
+        ("BeamSched-NR-v0", {}, 1.0),
+    ],
+)
+def test_a_failed_block_is_sized_and_under_a_deadline_goes_first(env_id, traffic, priority):
+    view = after(40, env_id, overhead=0.5, **traffic)
+    failed, first, plain = view.resend, PFGreedy(), PFGreedy(resend_first=False)
+    assert 0 < failed.sum() < len(failed)
+    np.testing.assert_allclose(first.weights(view), view.weights * np.where(failed, priority, 1))
+    np.testing.assert_array_equal(plain.weights(view), view.weights)
+    needs = [each.slot(problem_of(view), view).need * 0.5 / NR["subbands"] for each in (first, plain)]
+    np.testing.assert_allclose(
+        needs, [np.where(failed, RESEND_SHARE * view.resend_size, view.backlog), view.backlog]
+    )
+
+
+@pytest.mark.parametrize(
+    ("env_id", "traffic", "preset", "tuned"),
+    [
+        ("BeamSched-NR-FTP-v0", {"files_per_s": 200}, "pf", "shortest-first"),
+        ("BeamSched-NR-XR-v0", {}, "exp-pf", "deadline"),
+    ],
+)
+@pytest.mark.parametrize("scheduler", [RobustGreedy, GreedyInstant])
+def test_a_preset_weighting_is_replaced_and_a_given_one_is_followed(
+    scheduler, env_id, traffic, preset, tuned
+):
+    view, given = after(40, env_id, **traffic), after(40, env_id, weighting=preset, **traffic)
+    assert view.config == given.config and not np.allclose(view.weights, view.weights_under(tuned))
+    np.testing.assert_array_equal(scheduler(resend_first=False).weights(view), view.weights_under(tuned))
+    np.testing.assert_array_equal(scheduler(resend_first=False).weights(given), view.weights)
+    np.testing.assert_array_equal(scheduler(preset, resend_first=False).weights(view), view.weights)
+    np.testing.assert_array_equal(PFGreedy(resend_first=False).weights(view), view.weights)
+
+
+def test_with_full_buffers_a_preset_weighting_gets_a_longer_memory():
+    view, given = after(40, "BeamSched-NR-v0"), after(40, "BeamSched-NR-v0", weighting="pf")
+    np.testing.assert_array_equal(RobustGreedy().weights(given), view.weights)
+    rates, ends = 1 / RobustGreedy().weights(view), np.sort([1 / view.weights, view.average_rate], axis=0)
+    assert (ends[0] < rates).all() and (rates < ends[1]).all()

@@ -25,9 +25,10 @@ SMALL = "BeamSched-Small-v0"
 @pytest.mark.parametrize("env_id", ENVIRONMENTS)
 def test_gymnasium_checker_gives_no_warning(env_id):
     matplotlib.use("agg")  # The checker tries the "human" mode too.
+    env = gym.make(env_id).unwrapped
     with warnings.catch_warnings():
         warnings.simplefilter("error")
-        check_env(gym.make(env_id).unwrapped)
+        check_env(env)
 
 
 @pytest.mark.parametrize(

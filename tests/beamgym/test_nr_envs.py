@@ -21,16 +21,19 @@ BUSY = {
     "BeamSched-NR-v0": SMALL,
     "BeamSched-NR-FTP-v0": SMALL | {"files_per_s": 900, "file_mb": 0.001, "user_antennas": 2},
     "BeamSched-NR-XR-v0": SMALL | {"slot_ms": 4, "weighting": "exp-pf"},
+    "BeamSched-NR-v1": SMALL | {"antennas": (2, 4)},
+    "BeamSched-NR-FTP-v1": SMALL | {"antennas": (2, 4), "files_per_s": 900, "file_mb": 0.001},
+    "BeamSched-NR-XR-v1": SMALL | {"antennas": (2, 4), "slot_ms": 2, "delay_budget_ms": 20},
 }
 
 
 @pytest.mark.parametrize("env_id", BUSY)
 def test_sb3s_checker_passes(env_id):
-    checker = pytest.importorskip("stable_baselines3.common.env_checker")
+    checker, env = pytest.importorskip("stable_baselines3.common.env_checker"), gym.make(env_id)
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         warnings.filterwarnings("ignore", ".*unconventional shape")
-        checker.check_env(gym.make(env_id))
+        checker.check_env(env)
 
 
 def test_the_cell_is_the_one_that_its_table_was_made_for():
@@ -52,10 +55,10 @@ def test_a_pickled_env_goes_on_as_the_original_does(env_id):
     env, rng = gym.make(env_id, **BUSY[env_id]), np.random.default_rng(0)
     env.reset(seed=0)
     actions = rng.uniform(-1, 1, (30, *env.action_space.shape)).astype(np.float32)
-    for action in actions[:10]:
+    for action in actions[:11]:  # to the middle of a frame, with a sounding and ACKs on their way
         env.step(action)
     runs = [
-        [*map(each.step, actions[10:]), each.reset(), *map(each.step, actions[:5])]
+        [*map(each.step, actions[11:]), each.reset(), *map(each.step, actions[:5])]
         for each in (pickle.loads(pickle.dumps(env)), copy.deepcopy(env), env)
     ]
     assert_same(runs[:2], [runs[2]] * 2)
@@ -85,7 +88,7 @@ def test_no_stream_depends_on_the_actions(env_id):
 @pytest.mark.parametrize("mode", AutoresetMode)
 @pytest.mark.parametrize("env_id", BUSY)
 def test_the_vector_env_follows_single_envs(env_id, mode):
-    keywords = BUSY[env_id] | {"max_episode_steps": 9}
+    keywords = BUSY[env_id] | {"max_episode_steps": 8}  # So episodes end in mid-frame, each at its own time.
     native = gym.make_vec(env_id, 3, autoreset_mode=mode, **keywords)
     sync = gym.make_vec(env_id, 3, "sync", vector_kwargs={"autoreset_mode": mode}, **keywords)
     assert_same(play(native, 24, {1: 0, 5: 2}), play(sync, 24, {1: 0, 5: 2}))

@@ -5,6 +5,8 @@ A ``slot`` is anything with the fields of ``baselines.standard.slot.Slot``.
 
 import numpy as np
 
+from tests.oracles.receiver import left_by_irc
+
 
 def _signal_and_rest(received):
     signal = np.einsum("...nn->...n", received)
@@ -18,19 +20,24 @@ def _rate(slot, users, sinr):
 def trial_rates(slot, band, users, beams):
     """For ``users`` (trials, L) on ``beams`` (trials or 1, K): the rates that count, and those that are carried."""
     entries, count = (users[:, :, None], beams[:, None, :]), users.shape[1]
-    known = slot.estimate[band][entries].conj()
-    gram = known @ known.conj().swapaxes(1, 2) + count / slot.power * np.eye(count)
+    known, alpha = slot.estimate[band][entries].conj(), count / slot.power
+    if slot.precoder_error.size and count > 1:  # The last user is taken to have the others' mean error.
+        alpha = alpha + count * slot.precoder_error[entries][:, :-1].mean(axis=(1, 2), keepdims=True)
+    gram = known @ known.conj().swapaxes(1, 2) + alpha * np.eye(count)
     precoder = np.linalg.solve(gram, known).conj().swapaxes(1, 2)
     used = (np.abs(precoder) ** 2).sum(axis=1, keepdims=True)
     precoder *= np.sqrt(slot.power / (count * used if slot.per_user else used.sum(axis=2, keepdims=True)))
-    signal, interference = _signal_and_rest(np.abs(known @ precoder) ** 2)
-    sinr = predicted = signal / (1 + interference)
+
+    def sinr_of(received):
+        signal, interference = _signal_and_rest(received)
+        return signal / (1 + left_by_irc(interference, count - 1, slot.spare_antennas))
+
+    expected = np.abs(known @ precoder) ** 2
+    if slot.error.size:
+        expected = slot.kept[users][..., None] * expected + slot.error[entries] @ np.abs(precoder) ** 2
+    sinr = predicted = sinr_of(expected)
     if slot.channel.size:
-        signal, interference = _signal_and_rest(np.abs(slot.channel[band][entries].conj() @ precoder) ** 2)
-        sinr = signal / (1 + interference)
-    elif slot.error.size:
-        own, leaked = _signal_and_rest(slot.error[entries] @ np.abs(precoder) ** 2)
-        sinr = (slot.kept[users] * signal + own) / (1 + slot.kept[users] * interference + leaked)
+        sinr = sinr_of(np.abs(slot.channel[band][entries].conj() @ precoder) ** 2)
     counted = sinr
     if slot.caution:
         counted = predicted * np.minimum(1, slot.tolerance[users] * sinr / predicted) ** slot.caution

@@ -11,7 +11,7 @@ import pytest
 import beamgym
 from beamgym import BeamSchedEnv, Config, InputError
 from beamgym.engine.config import KEYWORDS
-from beamgym.registration import ENVIRONMENTS
+from beamgym.registration import ENVIRONMENTS, make_env, register_environments
 from tests.oracles.fixed_channels import FixedChannels
 
 SMALL = "BeamSched-Small-v0"
@@ -47,6 +47,7 @@ CASES = [
     ("bandwidth_mhz", 5, {}, {"subbands": 2}),
     ("delay_spread_ns", 5, {}, {"subbands": 2}),
     ("ack_delay", 1, {}, {"link": "nr"}),
+    ("user_layers", 2, {"user_antennas": 2}, {"user_antennas": 2, "receiver": "irc"}),
     ("files_per_s", 200, {"traffic": "xr"}, {"traffic": "ftp3"}),
     ("video_mbps", 5, {}, {"traffic": "xr"}),
     ("delay_budget_ms", 2, {"traffic": "bernoulli"}, {"traffic": "xr"}),
@@ -65,8 +66,17 @@ def test_a_keyword_gets_a_warning_exactly_where_it_changes_nothing(name, value, 
 
 @pytest.mark.parametrize("env_id", ENVIRONMENTS)
 def test_no_id_sets_an_idle_keyword_and_its_config_makes_it_again(env_id):
-    config = gym.make(env_id).unwrapped.config
+    config = make_env(env_id).unwrapped.config
     assert BeamSchedEnv(**dataclasses.asdict(config)).config == config == pickle.loads(pickle.dumps(config))
+
+
+def test_the_first_nr_cell_is_not_called_out_of_date():
+    with pytest.warns(
+        DeprecationWarning, match="out of date"
+    ):  # This file's filter has hidden the package's.
+        gym.make("BeamSched-NR-v0")
+    register_environments()
+    assert gym.make("BeamSched-NR-v0").spec.version == gym.make_vec("BeamSched-NR-XR-v0", 1).spec.version == 0
 
 
 def test_the_config_has_a_field_for_each_stages_keyword():

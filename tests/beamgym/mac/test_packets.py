@@ -82,7 +82,10 @@ def test_a_files_throughput_counts_its_wait_and_an_unfinished_file_what_it_got()
     assert metrics["user_throughput"] == pytest.approx(math.sqrt(first * second))
     assert metrics["p5_user_throughput"] == pytest.approx(second + 0.05 * (first - second))
     assert metrics["packet_delays"] == {"ms": [6.0, 10.0], "packets": [1, 1], "unfinished": 2}
-    assert total == pytest.approx(2 * math.log(metrics["user_throughput"]))
+    # Each user got 8 kbit. The first had data waiting for 10 ms, and the second for 20.
+    assert metrics["active_throughput"] == pytest.approx(math.sqrt(0.8 * 0.4))
+    assert metrics["p5_active_throughput"] == pytest.approx(0.4 + 0.05 * 0.4)
+    assert total == pytest.approx(math.log(0.8 * 0.4))
 
 
 def test_a_starved_user_counts_at_the_floor_and_one_without_files_not_at_all():
@@ -92,14 +95,17 @@ def test_a_starved_user_counts_at_the_floor_and_one_without_files_not_at_all():
     assert env.simulator.metrics(0)["user_throughput"] == pytest.approx(1.0)
     total += play(env, 20, (0,))[0]
     assert env.simulator.metrics(0)["user_throughput"] == pytest.approx(0.1)
-    assert total == pytest.approx(2 * math.log(0.1))
+    starved = 100 / 19e-3 / 1e6  # It counts as having got 100 bits in its 19 ms.
+    assert env.simulator.metrics(0)["active_throughput"] == pytest.approx(math.sqrt(starved))
+    assert total == pytest.approx(math.log(starved))
+    assert play(env, 19, (0,))[0] == pytest.approx(-math.log(2))  # Waiting on still costs.
 
 
 def test_a_frame_has_exactly_its_budget_and_then_its_rest_is_dropped():
     env = scripted({0: ([10, 10.5], [1, 1]), 5: ([2, 2], [1, 1]), 29: ([2, 2], [1, 1])}, traffic="xr")
     assert play(env, 10, (0, 1)) == (0, [0, 0])
-    assert play(env, 1, (0, 1)) == (-1, [0, 0.5])
-    assert play(env, 20, (0, 1)) == (0, [0, 0])
+    assert play(env, 1, (0, 1)) == (-1 - 1 / 2, [0, 0.5])  # one user, and one frame of two
+    assert play(env, 20, (0, 1)) == (1 / 2 - 1 / 4, [0, 0])
     metrics = env.simulator.metrics(0)  # The last two frames are still within their budget.
     assert (metrics["late_share"], metrics["satisfied_share"]) == (0.25, 0.5)
     assert metrics["packet_delays"] == {"ms": [7.0, 10.0], "packets": [2, 1], "unfinished": 1}
@@ -124,6 +130,27 @@ def test_weights_with_deadlines(weighting):
         urgency if weighting == "m-lwdf" else np.exp((urgency - urgency.mean()) / (1 + urgency.mean() ** 0.5))
     )
     np.testing.assert_allclose(env.weights * env.simulator.pipeline.traffic.smoothed[0], factor)
+
+
+def test_shortest_first_prefers_the_user_who_will_have_got_least_and_then_the_shorter_backlog():
+    env = scripted({0: ([8, 30], [1, 1]), 12: ([22, 0], [1, 0])}, traffic="ftp3", weighting="shortest-first")
+    play(env, 1, ())
+    env.simulator.pipeline.link.link_rate[:] = 1.0
+    play(env, 1, ())
+    assert env.weights[0] > 30 / 8 * env.weights[1] > 0
+    play(env, 10, (0,))
+    assert env.weights[0] == 0 < env.weights[1]
+    play(env, 1, ())  # Now both have had 30 kbit arrive, and the first has 22 left.
+    assert env.weights[0] > env.weights[1]
+
+
+def test_the_earliest_deadline_goes_first_until_it_cannot_be_met():
+    env = scripted({0: ([6, 0], [1, 0]), 4: ([0, 2], [0, 1])}, traffic="xr", weighting="deadline")
+    env.simulator.pipeline.link.link_rate[:] = 1.0
+    play(env, 5, ())
+    assert env.weights[0] / env.weights[1] == pytest.approx((10 + 1) / (6 + 1))  # 6 and 10 slots are left.
+    play(env, 5, ())
+    assert 0 < env.weights[0] < 0.1 * env.weights[1]
 
 
 def test_what_overflows_is_lost_and_counts_as_a_file_that_got_nothing():
@@ -157,15 +184,27 @@ def test_memory_stays_flat_under_overload():
         {"traffic": lambda rng, step, users: rng.exponential(0.3, users), "weighting": "exp-pf"},
     ],
 )
-def test_bits_are_conserved(keywords):
-    envs = gym.make_vec("BeamSched-NR-v0", 3, users=4, streams=3, subbands=2, **keywords)
+@pytest.mark.parametrize(
+    ("env_id", "frame"),
+    [
+        ("BeamSched-NR-v0", "D"),
+        ("BeamSched-NR-v0", "USUUD"),
+        ("BeamSched-NR-v1", "DDDSU"),
+        ("BeamSched-NR-v1", "D" * 22 + "SU"),
+    ],
+)
+def test_bits_are_conserved(keywords, env_id, frame):
+    envs = gym.make_vec(env_id, 3, users=4, streams=3, subbands=2, frame=frame, **keywords)
     envs.reset(seed=0)
     traffic, rng = envs.simulator.pipeline.traffic, np.random.default_rng(0)
     arrived, served, lost = totals = np.zeros((3, 3, 4))
-    for _ in range(200):
-        info = envs.step(rng.uniform(-1, 1, envs.action_space.shape))[4]
+    for step in range(200):
+        actions = rng.uniform(-1, 1, envs.action_space.shape)
+        actions[:, -64:] -= 2 * (60 < step < 170)  # For a while there is no beam, so that blocks are lost.
+        info = envs.step(actions)[4]
         totals += [info[name].reshape(3, 4, -1).sum(axis=2) for name in ("arrived", "served", "lost")]
         np.testing.assert_allclose(arrived, served + lost + traffic.queues + traffic.in_flight, atol=1e-9)
         assert (info["served"] <= info["rates"] + 1e-12).all() and traffic.queues.min() >= 0
+        assert frame[step % len(frame)] != "U" or not info["rates"].any()
     np.testing.assert_allclose([served, lost], [traffic.delivered, traffic.lost], atol=1e-9)
     assert served.any() and lost.any()
