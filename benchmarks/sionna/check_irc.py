@@ -2,8 +2,12 @@
 
     python -m benchmarks.sionna.check_irc [--drops 4] [--slots 25]
 
-BeamSched-NR-v1 is played with random schedules, at three transmit powers. Sionna gets the true channels under the
-env's own precoders. It knows only white noise, so the other cells reach it as further streams with their covariance.
+BeamSched-NR-v1 is played with random schedules, with the other cells silent and sending. Sionna gets the true channels
+under the env's own precoders. It knows only white noise, so the other cells reach it as further streams with their
+covariance. All streams are declared as the user's own, which leaves MMSE-IRC's SINRs as they are. Sionna whitens the
+streams of other receivers and then adds them once more: for a signal, an interferer and a noise of power 1 at one
+antenna it gives 1/3, not 1/2.
+
 The script exits with 1 if any layer's SINR differs by more than 1e-4 of its value.
 """
 
@@ -20,28 +24,25 @@ from sionna.phy.ofdm import LMMSEPostEqualizationSINR, ResourceGrid
 from beamgym.radio.grant import Grant
 
 LIMIT = 1e-4
-POWERS_DBM = (17.0, 47.0, 77.0)
+LOADS = (0.0, 0.3, 1.0)
 
 
-def sionna_sinrs(own: np.ndarray, others: np.ndarray, noise: np.ndarray) -> np.ndarray:
-    """The SINRs of one user's precoded channels ``own`` (A, layers), beside ``others`` (A, L) and ``noise`` (A, A)."""
+def sionna_sinrs(received: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    """The SINRs (L,) of the precoded channels (A, L) at one user's antennas, whose ``noise`` is (A, A)."""
     powers, directions = np.linalg.eigh(noise)
-    columns = np.c_[own, others, directions * np.sqrt(powers - powers[0])]
-    # Each transmitter has as many streams as the user has layers, and a receiver of its own. The first is the user's.
-    antennas, layers = own.shape
-    senders = -(-columns.shape[1] // layers)
-    columns = np.pad(columns, ((0, 0), (0, senders * layers - columns.shape[1])))
-    channels = np.tile(columns.reshape(1, 1, antennas, senders, layers, 1, 1), (1, senders, 1, 1, 1, 1, 1))
-    grid = ResourceGrid(1, 1, 30e3, num_tx=senders, num_streams_per_tx=layers)
+    columns = np.c_[received, directions * np.sqrt(powers - powers[0])]
+    antennas, streams = columns.shape
+    grid = ResourceGrid(1, 1, 30e3, num_streams_per_tx=streams)
     block = LMMSEPostEqualizationSINR(
-        grid, StreamManagement(np.eye(senders, dtype=int), layers), precision="double"
+        grid, StreamManagement(np.ones((1, 1), int), streams), precision="double"
     )
-    return block(torch.from_numpy(channels), torch.tensor([powers[0]]))[0, 0, 0, 0].numpy()
+    channels = torch.from_numpy(columns.reshape(1, 1, antennas, 1, streams, 1, 1))
+    return block(channels, torch.tensor([powers[0]])).numpy().ravel()[: received.shape[1]]
 
 
-def sinr_pairs(seed: int, slots: int, power_dbm: float) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+def sinr_pairs(seed: int, slots: int, load: float) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """The env's SINRs and Sionna's, for each scheduled user of one sub-band in each downlink slot."""
-    env, rng = gym.make("BeamSched-NR-v1", tx_power_dbm=power_dbm).unwrapped, np.random.default_rng(seed)
+    env, rng = gym.make("BeamSched-NR-v1", load=load).unwrapped, np.random.default_rng(seed)
     env.reset(seed=seed)
     config, simulator, calls = env.config, env.simulator, []
     receiver = simulator.pipeline.receiver
@@ -67,7 +68,7 @@ def sinr_pairs(seed: int, slots: int, power_dbm: float) -> Iterator[tuple[np.nda
         for user in np.unique(owners):
             columns, is_own = received.reshape(config.users, -1, layers)[user], owners == user
             noise = simulator.paths.noise_covariance[0, user]
-            yield sinrs[band, :layers][is_own], sionna_sinrs(columns[:, is_own], columns[:, ~is_own], noise)
+            yield sinrs[band, :layers][is_own], sionna_sinrs(columns, noise)[is_own]
 
 
 def main() -> int:
@@ -75,12 +76,12 @@ def main() -> int:
     parser.add_argument("--drops", type=int, default=4)
     parser.add_argument("--slots", type=int, default=25)
     options, worst = parser.parse_args(), 0.0
-    for power_dbm in POWERS_DBM:
-        pairs = [pair for seed in range(options.drops) for pair in sinr_pairs(seed, options.slots, power_dbm)]
+    for load in LOADS:
+        pairs = [pair for seed in range(options.drops) for pair in sinr_pairs(seed, options.slots, load)]
         ours, theirs = np.concatenate(pairs, axis=1)
         difference, decibels = np.abs(ours / theirs - 1).max(), 10 * np.log10(ours)
         print(
-            f"{power_dbm:.0f} dBm: {len(ours)} layers with SINRs from {decibels.min():.0f} to {decibels.max():.0f} dB "
+            f"load {load:g}: {len(ours)} layers with SINRs from {decibels.min():.0f} to {decibels.max():.0f} dB "
             f"differ by at most {difference:.1e} of their value"
         )
         worst = np.maximum(worst, difference)

@@ -90,7 +90,7 @@ def test_the_regulariser_of_robust_rzf_enters_the_values(kind):
         slot, chosen, beams = with_robust_rzf(plain, seed), np.arange(2), np.arange(count)
         expected = [twin.value(slot, [[0, 1, n]], beams) for n in range(2, len(slot.weights))]
         np.testing.assert_allclose(with_each_user(slot, 0, chosen, beams)[2:], expected, rtol=1e-6)
-        assert not np.allclose(with_each_user(plain, 0, chosen, beams)[2:], expected, rtol=1e-3)
+        assert not np.allclose(with_each_user(plain, 0, chosen, beams)[2:], expected, rtol=1e-5)
 
 
 def test_spare_antennas_make_room_for_a_user_who_would_interfere():

@@ -14,7 +14,7 @@ BUSY = {
     "BeamSched-NR-FTP-v1": SMALL | {"files_per_s": 900, "file_mb": 0.001},
     "BeamSched-NR-XR-v1": SMALL | {"slot_ms": 2},
 }
-REFUSALS = {}
+ERGODIC_SEARCHES = ("rzf-search", "exhaustive")
 
 
 @pytest.mark.parametrize("env_id", BUSY)
@@ -23,8 +23,8 @@ def test_a_shipped_policy_serves_users_or_says_why_it_cannot(name, env_id):
     if name.startswith("pretrained"):
         pytest.importorskip("torch")
     env = gym.make(env_id, **BUSY[env_id])
-    if name in REFUSALS:
-        with pytest.raises(InputError, match=REFUSALS[name]):
+    if name in ERGODIC_SEARCHES:
+        with pytest.raises(InputError, match="each is a receiver of its own. Use a policy such as"):
             beamgym.make_policy(name, env)
         return
     policy, (observation, _), served = beamgym.make_policy(name, env), env.reset(seed=0), 0.0
