@@ -15,6 +15,7 @@ import numpy as np
 
 from beamgym.compute.jit import lean_kernel
 from beamgym.radio.layers import RowStatistics
+from beamgym.radio.path_sums import powers_along
 from beamgym.radio.paths import Paths
 from beamgym.stage import Batch
 
@@ -83,9 +84,8 @@ class Ageing:
         correlation = self.correlation[envs]
         # 1 − ρ² starts as the square of the age. Narrow fans then level it off, so a low ρ² stands for a steep start.
         odds = (1 - correlation) / correlation**2 * ((ages / self._lag[envs]) ** 2)[:, None]
-        stale = (
-            odds / (1 + odds) * self._scale[envs]
-        )  # the error, as a share of the power of the paths that fade
+        # The error, as a share of the power of the paths that fade.
+        stale = odds / (1 + odds) * self._scale[envs]
         by_row = self.by_row(np.array([stale, stale * self._fading_share[envs], self.noise[envs]]))
         out = EstimateError(np.zeros(rows.shape), np.zeros((*rows.shape, beams.shape[1])))
         _gather(by_row, self._fading_gain, envs, rows, beams, *out)
@@ -99,7 +99,7 @@ class Ageing:
         noise = (new.shape[2] - 1) * self.noise[env, :, None]
         blur = (noise * np.maximum(old_power - noise, 0) / old_power).mean(axis=1)
         orthogonal = new_power - _squared(np.vecdot(old, new)) / old_power
-        along = (_squared(old.conj() @ paths.factors[env]) / old_power[..., None]).mean(axis=1)
+        along = powers_along(paths.factors[env], older, np.ascontiguousarray(1 / (len(older) * old_power)))
         gain = paths.mean_gains(env)
         self._sums[env] = MEMORY * self._sums[env] + (
             (orthogonal - noise).mean(axis=1) - blur,

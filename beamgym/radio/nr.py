@@ -1,14 +1,12 @@
 """The 5G NR link: one transport block for each scheduled user and slot, with link adaptation and HARQ.
 
 The base station picks the highest MCS whose BLER is at most 0.1 at the predicted effective SINR, less the offset
-of the user's outer loop. The block's fate is drawn at the true one.
-A failed block is sent again before new data, and its tries add
-their mutual information, as under incremental redundancy. One draw serves all of a block's tries, so the chance that
-it is still not decoded is the BLER at what it has gathered.
+of the user's outer loop. The block's fate is drawn at the true one. A failed block is sent again before new data, and
+its tries add their mutual information, as under incremental redundancy. One draw serves all of a block's tries, so the
+chance that it is still not decoded is the BLER at what it has gathered.
 """
 
 import math
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,9 +24,8 @@ from beamgym.stage import LOG_LIMIT, Batch, Entry, Start
 
 MAX_TRIES = 4
 TDD_PROCESSES = 16  # the most HARQ processes that a user has under TDD
-SATURATED_SHARE = (
-    0.1  # A user's outer loop is saturated if more of its first tries had an offset at the limit.
-)
+# A user's outer loop is saturated if more than this share of its first tries had an offset at the limit.
+SATURATED_SHARE = 0.1
 BLOCKS_PER_THREAD = 600
 
 # A HARQ process: one transport block, from its first try until the base station hears how its last one ended.
@@ -120,7 +117,10 @@ class NRLink(Link):
         # Numba takes a plain tuple from Python faster than a named one.
         state = tuple(mcs_table()), self.users, self.processes, self.steps, self.keys, self._ack_waits
         inputs = grant.envs, grant.users, *offer[1:], config.slot_bits
-        work = partial(_transmit, *state, *inputs, tuple(delivery), heard_shares, heard_rates)
+
+        def work(start: int, stop: int) -> None:
+            _transmit(*state, *inputs, tuple(delivery), heard_shares, heard_rates, start, stop)
+
         run_in_slices(work, len(grant.envs), -(-BLOCKS_PER_THREAD // config.users))
         self._smooth_link_rate(grant.envs, heard_shares, heard_rates)
         return delivery

@@ -40,7 +40,7 @@ def adapt_offset(table: McsTable, user: Any, mcs: int, decoded: bool) -> None:
 
     At the highest MCS a lower offset would change nothing, and at the lowest a higher one would not. So that the
     offset does not wind up there, such a block can push it no further than to 0, or to ``anchor_db``, which is where
-    the latest block of any other MCS left it. An offset that is already past those stays.
+    the latest block of any other MCS left it. It leaves an offset that is already past both where it is.
     """
     offset = user.offset_db + (-ACK_STEP_DB if decoded else NACK_STEP_DB)
     offset = min(max(offset, -MAX_OFFSET_DB), MAX_OFFSET_DB)

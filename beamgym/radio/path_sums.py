@@ -1,15 +1,17 @@
 """Kernels that make the matrices H (E, F, Ns, K) of schedules, whose rows are the scheduled ``g_nᴴ``.
 
-A batch's channels outgrow the cache, so each kernel fetches what it needs next while it works.
+A batch's channels outgrow the cache, so each kernel fetches what it needs next while it works. It also clears each
+downlink's matrices just before it fills them, which brings those into the cache.
 """
 
 import numpy as np
 
 from beamgym.compute.jit import kernel, lean_kernel
-from beamgym.compute.planar import planar
-from beamgym.compute.simd import LANES, add_product, add_scaled, get, load, prefetch, store, zeros
+from beamgym.compute.planar import planar, squared
+from beamgym.compute.simd import LANES, add_product, add_scaled, get, load, prefetch, put, store, zeros
 
 _USERS_AHEAD = 3
+_ENTRIES_PER_LINE = 4  # complex numbers in a cache line
 
 
 @lean_kernel
@@ -21,13 +23,21 @@ def _used(indices: np.ndarray) -> int:
 
 
 @lean_kernel
+def _clear(matrices: np.ndarray) -> None:
+    entries = matrices.flat
+    for index in range(matrices.size):
+        entries[index] = 0j
+
+
+@lean_kernel
 def pick(
     channels: np.ndarray, envs: np.ndarray, users: np.ndarray, beams: np.ndarray, out: np.ndarray
 ) -> None:
-    """From a batch's channels g (B, F, N, M). Unused places are left as they are."""
+    """From a batch's channels g (B, F, N, M)."""
     bands, streams = users.shape[1:]
     for row in range(len(envs)):
         selected = beams[row, : _used(beams[row])]
+        _clear(out[row])
         for band in range(bands):
             for i in range(_used(users[row, band])):
                 channel, entries = channels[envs[row], band, users[row, band, i]], out[row, band, i]
@@ -51,6 +61,7 @@ def narrowband(
     rank = gains.shape[2]
     for row in range(len(envs)):
         selected, count = beams[row, : _used(beams[row])], _used(users[row, 0])
+        _clear(out[row])
         for i in range(count):
             factor, gain = factors[envs[row], users[row, 0, i]], gains[row, users[row, 0, i]]
             upcoming, entries = (
@@ -104,20 +115,20 @@ def _responses(
     """One user's channel on each beam (a row of ``out``) and sub-band, from its turned gains."""
     last, rank = len(beams) - 1, factor.shape[1]
     for column in range(0, turned.shape[2], LANES):
-        for k in range(0, len(beams), 4):  # Four sums at a time hide the latency of each.
-            a, b = factor[beams[k]], factor[beams[min(k + 1, last)]]
-            c, d = factor[beams[min(k + 2, last)]], factor[beams[min(k + 3, last)]]
-            first = second = third = fourth = zeros()
+        # Two sums at a time hide the latency of each. More would not fit the registers of AVX2.
+        for k in range(0, len(beams), 2):
+            beam, other = beams[k], beams[min(k + 1, last)]
+            for path in range(0, rank, _ENTRIES_PER_LINE):
+                prefetch(upcoming, beam * rank + path)
+                prefetch(upcoming, other * rank + path)
+            a, b = factor[beam], factor[other]
+            first = second = zeros()
             for path in range(rank):
-                # A cache line holds four entries, so the four rows take turns to fetch one.
-                prefetch(upcoming, beams[np.uint64(min(k + (path & 3), last))] * rank + path)
                 vector = load(turned, path, column)
-                first, second = add_scaled(first, a[path], vector), add_scaled(second, b[path], vector)
-                third, fourth = add_scaled(third, c[path], vector), add_scaled(fourth, d[path], vector)
+                first = add_scaled(first, a[path], vector)
+                second = add_scaled(second, b[path], vector)
             store(out, k, column, first)
             store(out, k + 1, column, second)
-            store(out, k + 2, column, third)
-            store(out, k + 3, column, fourth)
 
 
 @lean_kernel
@@ -138,15 +149,39 @@ def wideband(
     users: np.ndarray,
     beams: np.ndarray,
     out: np.ndarray,
+    sharing: int,
 ) -> None:
-    """As ``narrowband``, with each path's planar ``turns`` (B, N, rank, F). A receiver's sub-bands go together."""
+    """As ``narrowband``, with each path's planar ``turns`` (B, N / sharing, rank, F).
+
+    So many neighbouring receivers share their turns and their gains. A receiver's sub-bands go together.
+    """
     bands, receivers, rank = users.shape[1], gains.shape[1], gains.shape[2]
     turned, response = planar(rank, bands), planar(beams.shape[1], bands)
     places, queue = np.empty((receivers, bands), np.int64), np.empty(receivers, np.int64)
     for row in range(len(envs)):
         selected, count = beams[row, : _used(beams[row])], _line_up(users[row], places, queue)
+        _clear(out[row])
         for index in range(count):
             env, user, following = envs[row], queue[index], queue[min(index + 1, count - 1)]
-            _turn(turns[env, user], gains[row, user], turned, turns[env, following])
+            if index == 0 or user // sharing != queue[index - 1] // sharing:
+                upcoming = turns[env, queue[min(index + sharing, count - 1)] // sharing]
+                _turn(turns[env, user // sharing], gains[row, user], turned, upcoming)
             _responses(factors[env, user], turned, selected, response, factors[env, following])
             _place(response, places[user], len(selected), out[row])
+
+
+@kernel
+def powers_along(factors: np.ndarray, vectors: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Each path's ``|vᴴ G[:, l]|²`` (N, rank), summed over the ``vectors`` v (F, N, M) with ``weights`` (N, F)."""
+    bands, (receivers, beams, rank) = len(vectors), factors.shape
+    conjugates, products, paths = planar(beams, bands), planar(rank, bands), np.arange(rank)
+    powers = np.zeros((receivers, rank))
+    for n in range(receivers):
+        for band in range(bands):
+            for beam in range(beams):
+                put(conjugates, beam, band, vectors[band, n, beam].conjugate())
+        _responses(factors[n].T, conjugates, paths, products, factors[min(n + 1, receivers - 1)])
+        for band in range(bands):
+            for path in range(rank):
+                powers[n, path] += weights[n, band] * squared(get(products, path, band))
+    return powers

@@ -41,9 +41,10 @@ class Paths:
         self.recorded: np.ndarray = np.zeros((batch.size, 0, 0), np.complex128)
         """(B, N, M), once any downlink has replayed."""
         width = 0 if config.subbands == 1 else -(-config.subbands // LANES) * LANES
-        self._turns = _aligned_zeros(
-            (*rows, batch.rank, 2, width), np.float64
-        )  # planar: each path's, by sub-band
+        self._sharing = config.user_antennas if config.by_antenna else 1  # antennas that have the same gains
+        # Each path's turn of phase on each sub-band, in planar form.
+        shape = (batch.size, config.antenna_rows // self._sharing, batch.rank, 2, width)
+        self._turns = _aligned_zeros(shape, np.float64)
 
     def mean_gains(self, env: int) -> np.ndarray:
         """``tr R_n`` (N,) of one downlink's receivers, where they are now."""
@@ -53,7 +54,7 @@ class Paths:
         """Give one downlink's paths their delays (N, rank), in seconds."""
         count, bandwidth = self._config.subbands, self._config.bandwidth_mhz * 1e6
         centres = (np.arange(count) - (count - 1) / 2) * (bandwidth / count)
-        phase = -2 * np.pi * delays[..., None] * centres
+        phase = -2 * np.pi * delays[:: self._sharing, :, None] * centres
         turns = self._turns[env, ..., :count]
         turns[:, :, 0], turns[:, :, 1] = np.cos(phase), np.sin(phase)
 
@@ -81,16 +82,15 @@ class Paths:
     def _matrices(
         self, envs: np.ndarray, gains: np.ndarray, users: np.ndarray, beams: np.ndarray
     ) -> np.ndarray:
-        out = np.zeros((*users.shape, beams.shape[1]), np.complex128)
+        out = np.empty((*users.shape, beams.shape[1]), np.complex128)
 
         def fill(start: int, stop: int) -> None:
             rows = slice(start, stop)
+            arrays = envs[rows], gains[rows], users[rows], beams[rows], out[rows]
             if self._turns.size:
-                wideband(
-                    self.factors, self._turns, envs[rows], gains[rows], users[rows], beams[rows], out[rows]
-                )
+                wideband(self.factors, self._turns, *arrays, self._sharing)
             else:
-                narrowband(self.factors, envs[rows], gains[rows], users[rows], beams[rows], out[rows])
+                narrowband(self.factors, *arrays)
 
         products = out[0].size * gains.shape[2]
         run_in_slices(fill, len(envs), -(-PRODUCTS_PER_THREAD // products))
@@ -102,7 +102,7 @@ class Paths:
 
 def picked(channels: np.ndarray, envs: np.ndarray, users: np.ndarray, beams: np.ndarray) -> np.ndarray:
     """The matrices H (E, F, Ns, K) of schedules, from a batch's channels g (B, F, N, M)."""
-    out = np.zeros((*users.shape, beams.shape[1]), np.complex128)
+    out = np.empty((*users.shape, beams.shape[1]), np.complex128)
 
     def fill(start: int, stop: int) -> None:
         pick(channels, envs[start:stop], users[start:stop], beams[start:stop], out[start:stop])

@@ -10,8 +10,8 @@ from typing import ClassVar
 import numpy as np
 
 from beamgym.compute.jit import kernel, lean_kernel
-from beamgym.compute.planar import multiply_adjoint, planar, squared
-from beamgym.compute.simd import get, put
+from beamgym.compute.planar import inner_product, planar, squared
+from beamgym.compute.simd import LANES, add_scaled, get, load, put, store, zeros
 from beamgym.config import System
 from beamgym.own import OwnCode
 from beamgym.radio.grant import NOBODY, Grant
@@ -141,30 +141,45 @@ def _add_layers(
 ) -> None:
     """Write each layer's g to ``signals``, and add the other layers to ``covariances``, which hold the noise."""
     (_, most_rows, most_beams), (_, most_layers, antennas) = channels.shape, signals.shape
-    adjoint, precoder = planar(most_beams, most_rows), planar(most_beams, most_layers)
-    received, scales = planar(most_layers, most_rows), np.empty(most_layers)
+    precoder, received = planar(most_beams, most_layers), planar(most_rows, most_layers)
+    scales = np.empty(most_layers)
     for index in range(len(channels)):
         layers, beams = sizes[index, 0], sizes[index, 1]
         if not layers:
             continue
-        rows = places[index, layers - 1] + antennas
         _column_scales(precoders[index], shares[index], layers, beams, power, scales)
+        precoder.fill(0.0)  # The inner products below take in the padding.
         for k in range(beams):
             for j in range(layers):
                 put(precoder, k, j, precoders[index, k, j] * scales[j])
-            for row in range(rows):
-                put(adjoint, k, row, channels[index, row, k].conjugate())
-        multiply_adjoint(received, precoder, adjoint, layers, beams, rows)  # (H W)ᴴ: a row for each layer
+        _precode(received, channels[index], precoder, places[index, layers - 1] + antennas, beams, layers)
         for i in range(layers):
-            first = places[index, i]
+            first, signal, covariance = places[index, i], signals[index, i], covariances[index, i]
+            for a in range(antennas):  # A layer is left out, and not subtracted, since it may dwarf the rest.
+                signal[a] = get(received, first + a, i)
+                put(received, first + a, i, 0.0)
             for a in range(antennas):
-                signals[index, i, a] = get(received, i, first + a).conjugate()
                 for b in range(a + 1):
-                    entry = covariances[index, i, a, b]
-                    for j in range(layers):
-                        if j != i:
-                            entry += get(received, j, first + a).conjugate() * get(received, j, first + b)
-                    covariances[index, i, b, a], covariances[index, i, a, b] = entry.conjugate(), entry
+                    entry = covariance[a, b] + inner_product(received, first + b, received, first + a, layers)
+                    covariance[b, a], covariance[a, b] = entry.conjugate(), entry
+            for a in range(antennas):
+                put(received, first + a, i, signal[a])
+
+
+@lean_kernel
+def _precode(
+    out: np.ndarray, channel: np.ndarray, precoder: np.ndarray, rows: int, beams: int, layers: int
+) -> None:
+    """``out = H W``, with ``out`` and W planar. Two rows at a time hide the latency of each sum."""
+    for column in range(0, layers, LANES):
+        for row in range(0, rows, 2):
+            a, b = channel[row], channel[min(row + 1, rows - 1)]
+            first = second = zeros()
+            for k in range(beams):
+                vector = load(precoder, k, column)
+                first, second = add_scaled(first, a[k], vector), add_scaled(second, b[k], vector)
+            store(out, row, column, first)
+            store(out, row + 1, column, second)
 
 
 @lean_kernel

@@ -24,7 +24,7 @@ def test_a_shipped_policy_serves_users_or_says_why_it_cannot(name, env_id):
         pytest.importorskip("torch")
     env = gym.make(env_id, **BUSY[env_id])
     if name in ERGODIC_SEARCHES:
-        with pytest.raises(InputError, match="each is a receiver of its own. Use a policy such as"):
+        with pytest.raises(InputError, match=r"each is a receiver of its own.*Use a policy such as"):
             beamgym.make_policy(name, env)
         return
     policy, (observation, _), served = beamgym.make_policy(name, env), env.reset(seed=0), 0.0
