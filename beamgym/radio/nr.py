@@ -116,7 +116,7 @@ class NRLink(Link):
         heard_shares, heard_rates = np.zeros((2, *shape))
         # Numba takes a plain tuple from Python faster than a named one.
         state = tuple(mcs_table()), self.users, self.processes, self.steps, self.keys, self._ack_waits
-        inputs = grant.envs, grant.users, *offer[1:], config.slot_bits
+        inputs: tuple[Any, ...] = (grant.envs, grant.users, *offer[1:], config.slot_bits)
 
         def work(start: int, stop: int) -> None:
             _transmit(*state, *inputs, tuple(delivery), heard_shares, heard_rates, start, stop)
