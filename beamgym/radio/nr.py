@@ -7,6 +7,7 @@ chance that it is still not decoded is the BLER at what it has gathered.
 """
 
 import math
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -116,11 +117,9 @@ class NRLink(Link):
         heard_shares, heard_rates = np.zeros((2, *shape))
         # Numba takes a plain tuple from Python faster than a named one.
         state = tuple(mcs_table()), self.users, self.processes, self.steps, self.keys, self._ack_waits
-        inputs: tuple[Any, ...] = (grant.envs, grant.users, *offer[1:], config.slot_bits)
-
-        def work(start: int, stop: int) -> None:
-            _transmit(*state, *inputs, tuple(delivery), heard_shares, heard_rates, start, stop)
-
+        inputs = grant.envs, grant.users, *offer[1:], config.slot_bits
+        arguments: tuple[Any, ...] = (*state, *inputs, tuple(delivery), heard_shares, heard_rates)
+        work = partial(_transmit, *arguments)
         run_in_slices(work, len(grant.envs), -(-BLOCKS_PER_THREAD // config.users))
         self._smooth_link_rate(grant.envs, heard_shares, heard_rates)
         return delivery

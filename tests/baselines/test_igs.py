@@ -36,6 +36,7 @@ def test_pruning_changes_no_pick_of_the_bordered_form(seed):
     np.testing.assert_array_equal(found, literal_igs(factors, weights, streams, power, bordered=True))
 
 
+@pytest.mark.slow
 def test_it_reaches_the_weighted_rzf_rate_of_the_literal_algorithm():
     ours = literal = 0.0
     for seed, keywords in enumerate([{}, {}, {"snr_db": 20}, {"snr_db": 40}, {"channels": "munich"}]):
