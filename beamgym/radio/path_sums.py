@@ -11,7 +11,6 @@ from beamgym.compute.planar import planar, squared
 from beamgym.compute.simd import LANES, add_product, add_scaled, get, load, prefetch, put, store, zeros
 
 _USERS_AHEAD = 3
-_ENTRIES_PER_LINE = 4  # complex numbers in a cache line
 
 
 @lean_kernel
@@ -23,13 +22,6 @@ def _used(indices: np.ndarray) -> int:
 
 
 @lean_kernel
-def _clear(matrices: np.ndarray) -> None:
-    entries = matrices.flat
-    for index in range(matrices.size):
-        entries[index] = 0j
-
-
-@lean_kernel
 def pick(
     channels: np.ndarray, envs: np.ndarray, users: np.ndarray, beams: np.ndarray, out: np.ndarray
 ) -> None:
@@ -37,7 +29,7 @@ def pick(
     bands, streams = users.shape[1:]
     for row in range(len(envs)):
         selected = beams[row, : _used(beams[row])]
-        _clear(out[row])
+        out[row].fill(0.0)
         for band in range(bands):
             for i in range(_used(users[row, band])):
                 channel, entries = channels[envs[row], band, users[row, band, i]], out[row, band, i]
@@ -61,7 +53,7 @@ def narrowband(
     rank = gains.shape[2]
     for row in range(len(envs)):
         selected, count = beams[row, : _used(beams[row])], _used(users[row, 0])
-        _clear(out[row])
+        out[row].fill(0.0)
         for i in range(count):
             factor, gain = factors[envs[row], users[row, 0, i]], gains[row, users[row, 0, i]]
             upcoming, entries = (
@@ -118,12 +110,11 @@ def _responses(
         # Two sums at a time hide the latency of each. More would not fit the registers of AVX2.
         for k in range(0, len(beams), 2):
             beam, other = beams[k], beams[min(k + 1, last)]
-            for path in range(0, rank, _ENTRIES_PER_LINE):
-                prefetch(upcoming, beam * rank + path)
-                prefetch(upcoming, other * rank + path)
             a, b = factor[beam], factor[other]
             first = second = zeros()
             for path in range(rank):
+                prefetch(upcoming, beam * rank + path)
+                prefetch(upcoming, other * rank + path)
                 vector = load(turned, path, column)
                 first = add_scaled(first, a[path], vector)
                 second = add_scaled(second, b[path], vector)
@@ -160,7 +151,7 @@ def wideband(
     places, queue = np.empty((receivers, bands), np.int64), np.empty(receivers, np.int64)
     for row in range(len(envs)):
         selected, count = beams[row, : _used(beams[row])], _line_up(users[row], places, queue)
-        _clear(out[row])
+        out[row].fill(0.0)
         for index in range(count):
             env, user, following = envs[row], queue[index], queue[min(index + 1, count - 1)]
             if index == 0 or user // sharing != queue[index - 1] // sharing:

@@ -5,6 +5,7 @@ cells and the noise, then a combiner v gives the SINR ``|vᴴ g|² / (vᴴ Z v)`
 """
 
 from abc import ABC, abstractmethod
+from functools import partial
 from typing import ClassVar
 
 import numpy as np
@@ -52,10 +53,11 @@ class Combiner(Receiver, ABC):
         channels = self._paths.scheduled(grant._replace(users=rows), gains).reshape(
             -1, rows.shape[2], config.beams
         )
-        signals = np.zeros((*users.shape, antennas), np.complex128)
-        covariances = self._paths.noise_covariance[grant.envs.repeat(config.subbands)[:, None], users]
-        inputs = channels, precoders, grant.sizes.reshape(-1, 2), shares, places
-        in_slices(_add_layers, *inputs, signals, covariances, self.batch.power)
+        signals = np.empty((*users.shape, antennas), np.complex128)
+        covariances = np.empty((*signals.shape, antennas), np.complex128)
+        inputs = channels, precoders, grant.sizes.reshape(-1, 2), shares, grant.envs.repeat(config.subbands)
+        add_layers = partial(_add_layers, self._paths.noise_covariance, self.batch.power)
+        in_slices(add_layers, *inputs, users, places, signals, covariances)
         return self.combine(signals, covariances)
 
     @abstractmethod
@@ -130,21 +132,30 @@ def _list_antennas(
 
 @kernel
 def _add_layers(
+    noise: np.ndarray,
+    power: float,
     channels: np.ndarray,
     precoders: np.ndarray,
     sizes: np.ndarray,
     shares: np.ndarray,
+    envs: np.ndarray,
+    users: np.ndarray,
     places: np.ndarray,
     signals: np.ndarray,
     covariances: np.ndarray,
-    power: float,
 ) -> None:
-    """Write each layer's g to ``signals``, and add the other layers to ``covariances``, which hold the noise."""
+    """Write each layer's g to ``signals``, and to ``covariances`` its user's ``noise`` plus the other layers."""
     (_, most_rows, most_beams), (_, most_layers, antennas) = channels.shape, signals.shape
     precoder, received = planar(most_beams, most_layers), planar(most_rows, most_layers)
     scales = np.empty(most_layers)
     for index in range(len(channels)):
         layers, beams = sizes[index, 0], sizes[index, 1]
+        signals[index].fill(0.0)
+        for i in range(most_layers):
+            own = noise[envs[index], users[index, i]]
+            for a in range(antennas):
+                for b in range(antennas):
+                    covariances[index, i, a, b] = own[a, b]
         if not layers:
             continue
         _column_scales(precoders[index], shares[index], layers, beams, power, scales)
