@@ -149,9 +149,10 @@ def test_setting_and_calling_reach_the_layer_that_owns_the_name():
 
 @pytest.mark.parametrize("env_id", ENVIRONMENTS)
 def test_sb3_checker(env_id):
+    env = gym.make(env_id)
     with warnings.catch_warnings():
         warnings.simplefilter("error")
-        check_env(FlattenObservation(gym.make(env_id)))
+        check_env(FlattenObservation(env))
     check_env(gym.make(env_id), warn=False)
 
 
