@@ -3,6 +3,7 @@
 import copy
 import dataclasses
 import pickle
+import warnings
 
 import gymnasium as gym
 import numpy as np
@@ -24,6 +25,15 @@ BUSY = {
     "BeamSched-NR-FTP-v1": SMALL | {"antennas": (2, 4), "files_per_s": 900, "file_mb": 0.001},
     "BeamSched-NR-XR-v1": SMALL | {"antennas": (2, 4), "slot_ms": 2, "delay_budget_ms": 20},
 }
+
+
+@pytest.mark.parametrize("env_id", BUSY)
+def test_sb3s_checker_passes(env_id):
+    checker, env = pytest.importorskip("stable_baselines3.common.env_checker"), gym.make(env_id)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        warnings.filterwarnings("ignore", ".*unconventional shape")
+        checker.check_env(env)
 
 
 def test_the_cell_is_the_one_that_its_table_was_made_for():
