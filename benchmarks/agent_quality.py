@@ -5,7 +5,7 @@
 A ratio is of the means of the headline metric, turned so that above 1 is better, with a paired 95% interval. A drop
 in which a solver starves a user is left out of that solver's ratio, since its rate of 0 would flatter the agent.
 The number of drops that remain then follows in parentheses. Each lead is followed by the same ratio of the weakest
-users' metric. ``--rivals`` keeps only some of the solvers.
+users' metric. ``--rivals`` keeps only some of the solvers, and ``--means`` prints each policy's means instead.
 The episodes are kept in ``runs/agent-quality``, so a run that is stopped goes on where it was.
 """
 
@@ -111,24 +111,34 @@ def _over_best(found: dict[str, Result], rivals: dict[str, Any], metric: str) ->
         ours, theirs = _values(found[AGENT], found[name], metric).sum(axis=1)
         return ours / theirs if theirs else np.inf
 
-    if not (played := [name for name in rivals if name in found]):
+    if not (present := [name for name in rivals if name in found]):
         return ["–"] * 3
-    name = min(played, key=lead)
+    name = min(present, key=lead)
     weakest = cell(found[AGENT], found[name], weakest_users_metric(found[AGENT]), 2)
     return [f"`{name}`", cell(found[AGENT], found[name], metric), weakest]
 
 
+def played(title: str, case: Case, arguments: argparse.Namespace) -> tuple[str, dict[str, Result]]:
+    """The ``results`` of the policies that the command line asks for."""
+    rivals = case.usual | case.further | _named(*[BOUND] * (not arguments.no_bound))
+    chosen = {name: policy for name, policy in rivals.items() if name in (arguments.rivals or [name])}
+    return results(title, case, _named(AGENT) | chosen, arguments.drops, arguments.jobs)
+
+
+def means(cases: dict[str, Case], arguments: argparse.Namespace) -> Rows:
+    yield ["scenario", "policy", "headline", "weakest users", "late share", "layers"]
+    for title, case in cases.items():
+        headline, found = played(title, case, arguments)
+        for name, result in found.items():
+            values = (
+                result.get(each) for each in (headline, weakest_users_metric(result), "late_share", "layers")
+            )
+            yield [title, f"`{name}`", *("–" if value is None else f"{value:.3g}" for value in values)]
+
+
 def row(title: str, case: Case, arguments: argparse.Namespace) -> list[str]:
     """One scenario's cells."""
-    rivals = case.usual | case.further
-    policies = _named(AGENT) | {
-        name: policy
-        for name, policy in (rivals | _named(BOUND)).items()
-        if name in (arguments.rivals or [name])
-    }
-    if arguments.no_bound:
-        policies.pop(BOUND, None)
-    metric, found = results(title, case, policies, arguments.drops, arguments.jobs)
+    rivals, (metric, found) = case.usual | case.further, played(title, case, arguments)
     starved = np.count_nonzero(np.array(found[AGENT].per_episode[metric]) == 0) * (metric == "geomean_rate")
     return [
         title + f" (it starves a user in {starved})" * bool(starved),
@@ -182,12 +192,17 @@ def main() -> None:
         "--no-bound", action="store_true", help=f"leave out {BOUND}, which takes half of the time"
     )
     parser.add_argument("--rivals", nargs="+", metavar="NAME", help="default: all of each scenario's")
+    parser.add_argument("--means", action="store_true")
     arguments, cases = parser.parse_args(), dict(CASES)
     for title, _, given in (each.partition("=") for each in arguments.channels):
         path, *settings = shlex.split(given) or [""]
         cases[title] = Case("BeamSched-v0", {"channels": path, **parse_settings(settings)})
     titles = chosen_parts(parser, arguments.titles, [*cases, POWERS])
-    print_table(table({title: cases[title] for title in titles if title != POWERS}, arguments))
+    print_table(
+        (means if arguments.means else table)(
+            {title: cases[title] for title in titles if title != POWERS}, arguments
+        )
+    )
     if POWERS in titles:
         print(f"\n{powers(arguments.drops, arguments.jobs)}")
 

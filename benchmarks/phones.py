@@ -70,7 +70,7 @@ def order(arguments: argparse.Namespace) -> Rows:
             for each in (one, four)
             for key in ("geomean_rate", "p5_rate")
         )
-        second = sum(shares[1] for shares in four[name].per_episode["rank_shares"]) / arguments.drops
+        second = four[name]["rank_shares"][1]
         yield [f"`{name}`", *ratios, f"{four[name].geomean_mbps:.1f}", f"{second:.0%}"]
 
 

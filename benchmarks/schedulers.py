@@ -3,7 +3,6 @@
     python -m benchmarks.schedulers [PART ...] [--jobs 2]
 
 speeds    each scheduler's rate, when all users have one speed
-traffic   files and video under each weighting, and without resending first
 tuning    each default beside its neighbours, on validation seeds. The other parts use test seeds.
 time      a decision, against the plain NumPy twin and the slot. Run it on an idle machine.
 """
@@ -50,29 +49,6 @@ def speeds(jobs: int) -> Rows:
         ]
 
 
-def traffic(jobs: int) -> Rows:
-    yield ["env", "policy", "headline", "weakest users", "late share", "layers"]
-    for env_id, drops, weightings in (
-        ("BeamSched-NR-FTP-v0", 5, ("pf", "m-lwdf", "shortest-first")),
-        ("BeamSched-NR-XR-v0", 10, ("exp-pf", "deadline")),
-    ):
-        policies = {
-            "`round-robin`": "round-robin",
-            "`pf-greedy`": "pf-greedy",
-            **{
-                f"`robust-greedy` under `{each}`": partial(RobustGreedy, weighting=each)
-                for each in weightings
-            },
-            "`robust-greedy`": "robust-greedy",
-            "the same without `resend_first`": partial(RobustGreedy, resend_first=False),
-        }
-        found = measured(policies, env_id, drops, jobs=jobs)
-        for name in policies:
-            metrics = found.standings[0].headline, found.standings[0].weakest_users, "late_share", "layers"
-            known = found[name].per_episode
-            yield [env_id, name, *(f"{found[name][each]:.3g}" if each in known else "–" for each in metrics)]
-
-
 def tuning(jobs: int) -> Rows:
     yield ["env", "scheduler", "change", "÷ the default"]
     for env_id, (kind, options) in itertools.product((NR, PHONES), NEIGHBOURS.items()):
@@ -115,7 +91,7 @@ def decision_time(jobs: int) -> Rows:
     yield [f"PFGreedy decides at {medians['twin'] / medians['PFGreedy']:.1f} × its twin"]
 
 
-PARTS = {each.__name__: each for each in (speeds, traffic, tuning)} | {"time": decision_time}
+PARTS = {each.__name__: each for each in (speeds, tuning)} | {"time": decision_time}
 
 
 def main() -> None:

@@ -14,8 +14,8 @@ from stable_baselines3.common.callbacks import CheckpointCallback
 from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
 
 import beamgym
-from agents.sb3_policy import PairPolicy
-from agents.shared import SharedPolicy
+from agents.pairs.ppo import PairPolicy
+from agents.sb3.shared import SharedPolicy
 from beamgym import InputError, compare
 from beamgym.cli import main
 from beamgym.reports import report_text
