@@ -120,13 +120,16 @@ class DeadlineAware(AgedWeighting):
 
     def __init__(self, batch: Batch) -> None:
         super().__init__(batch)
-        self._downlink_share = 1 - self.config.frame.count("U") / len(self.config.frame)
+        config = self.config
+        downlink_share = 1 - config.frame.count("U") / len(config.frame)
+        # A link_rate is that of one row, and a user can have all of its rows.
+        self._hoped_gain = HOPED_GAIN * config.rows_per_user * downlink_share
 
     def weigh(self, envs: np.ndarray, accounts: Accounts) -> np.ndarray:
         slots = np.maximum(
             int(self.config.delay_budget_ms / self.config.slot_ms + 1e-9) + 1 - accounts.head_age, 0
         )
-        is_hopeless = accounts.head_left > HOPED_GAIN * slots * accounts.link_rate * self._downlink_share
+        is_hopeless = accounts.head_left > self._hoped_gain * slots * accounts.link_rate
         priority = (accounts.backlog > 0) * np.where(is_hopeless, HOPELESS_WEIGHT, 1.0)
         return priority / ((slots + 1) * (accounts.link_rate + LEAST_LINK_RATE))
 

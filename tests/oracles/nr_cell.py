@@ -114,7 +114,9 @@ class PlainCell:
                 np.maximum(self.deadline - ages + 1, 0),
                 np.mean([s != "U" for s in config.frame]),
             )
-            priority = np.where(left <= HOPED_GAIN * link_rate * slots * downlink, 1.0, HOPELESS_WEIGHT)
+            priority = np.where(
+                left <= HOPED_GAIN * config.rows_per_user * link_rate * slots * downlink, 1.0, HOPELESS_WEIGHT
+            )
             return busy * priority / (slots + 1) / (link_rate + LEAST_LINK_RATE)
         urgency = -math.log(0.01) / config.delay_budget_ms * ages * config.slot_ms
         mean = urgency[busy].mean() if busy.any() else 0.0
