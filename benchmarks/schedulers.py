@@ -3,6 +3,7 @@
     python -m benchmarks.schedulers [PART ...] [--jobs 2]
 
 speeds    each scheduler's rate, when all users have one speed
+files     what sets pf-greedy apart from round-robin under file traffic
 tuning    each default beside its neighbours, on validation seeds. The other parts use test seeds.
 time      a decision, against the plain NumPy twin and the slot. Run it on an idle machine.
 """
@@ -49,6 +50,22 @@ def speeds(jobs: int) -> Rows:
         ]
 
 
+def files(jobs: int) -> Rows:
+    policies = {
+        "`round-robin`": "round-robin",
+        "`pf-greedy` with neither `use_offset` nor `resend_first`": partial(
+            PFGreedy, use_offset=False, resend_first=False
+        ),
+        "`pf-greedy` without `resend_first`": partial(PFGreedy, resend_first=False),
+        "`pf-greedy`": "pf-greedy",
+    }
+    found = measured(policies, "BeamSched-NR-FTP-v0", 5, jobs=jobs)
+    yield ["policy", "active throughput", "5th percentile", "layers", "BLER"]
+    for name in policies:
+        metrics = ("active_throughput", "p5_active_throughput", "layers", "bler")
+        yield [name, *(f"{found[name][metric]:.3g}" for metric in metrics)]
+
+
 def tuning(jobs: int) -> Rows:
     yield ["env", "scheduler", "change", "÷ the default"]
     for env_id, (kind, options) in itertools.product((NR, PHONES), NEIGHBOURS.items()):
@@ -91,7 +108,7 @@ def decision_time(jobs: int) -> Rows:
     yield [f"PFGreedy decides at {medians['twin'] / medians['PFGreedy']:.1f} × its twin"]
 
 
-PARTS = {each.__name__: each for each in (speeds, tuning)} | {"time": decision_time}
+PARTS = {each.__name__: each for each in (speeds, files, tuning)} | {"time": decision_time}
 
 
 def main() -> None:
