@@ -11,6 +11,7 @@ exclude_docs: /tools/
 not_in_nav: |
   /source/
   /leaderboard-tables.md
+  /leaderboard-nr-tables.md
 
 nav:
   - Home: index.md

@@ -112,7 +112,8 @@ def write_summary(name: str, lines: list[Line]) -> None:
     save_figure(chart(lines, part.summarised), DOCS / "figures" / f"{part.name}.png")
     generated = re.compile(rf"(?<=<!-- generated: {name} -->\n).*?(?=<!-- end -->)", re.DOTALL)
     write_atomically(
-        page, generated.sub(f"\n{summary(lines, part.summarised)}\n", page.read_text(encoding="utf-8"))
+        page,
+        generated.sub(f"\n{summary(lines, part.summarised)}\n", page.read_text(encoding="utf-8"), count=1),
     )
 
 
