@@ -7,6 +7,8 @@ from pathlib import Path
 
 import pytest
 
+pytestmark = pytest.mark.slow  # Each example runs for some seconds.
+
 EXAMPLES = sorted((Path(__file__).parents[1] / "examples").glob("*.py"))
 OPTIONAL = {"sb3_contrib", "sionna", "minari"}
 

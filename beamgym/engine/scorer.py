@@ -82,7 +82,7 @@ class Scorer:
         Args:
             estimates: their estimated H (..., L, K).
             errors: those users' ``correlation`` (..., L) and error ``power`` (..., L, K), from ``view.estimate_error``.
-            powers: as for ``sinrs``.
+            powers: the users' shares of P (..., L), as for ``sinrs``.
         """
         known = _stack("estimates", estimates, None)
         shape = known.shape

@@ -20,6 +20,8 @@ from agents.training import resume
 from agents.training.checkpoint import load_checkpoint
 from beamgym.compat.moved import MOVED
 
+pytestmark = pytest.mark.slow  # The move networks take over a minute to compile.
+
 STORED = Path(__file__).with_name("stored")
 RECORDED = json.loads((STORED / "85adc45" / "decisions.json").read_text())
 
@@ -84,14 +86,12 @@ def test_the_shipped_weights_are_small():
 
 
 @pytest.mark.parametrize("env_id", ["BeamSched-v0", "BeamSched-Munich-v0"])
-@pytest.mark.slow
 def test_the_shipped_agents_beat_igs_and_the_feedback_heuristic(env_id):
     results = beamgym.compare(["igs", "igs-feedback", "pretrained", "pretrained-1"], env_id, episodes=2)
     igs, feedback, *agents = (result.geomean_rate for result in results)
     assert min(agents) > 1.2 * igs and min(agents) > 1.02 * feedback
 
 
-@pytest.mark.slow
 def test_the_shipped_agents_cut_the_delay():
     names = ["igs", "igs-feedback", "pretrained", "pretrained-1"]
     igs, feedback, *agents = (

@@ -17,6 +17,8 @@ from agents.training.validation import validate, validation_score
 from beamgym.cli import main
 from beamgym.seeds import VALIDATION_SEED
 
+pytestmark = pytest.mark.slow  # The move networks take over a minute to compile.
+
 SIZES = {"antennas": 12, "users": 8, "streams": 3}
 TINY = Settings(keywords=SIZES | {"max_episode_steps": 8}, envs=2, rounds=2, validation_episodes=1)
 CELL = {"link": "nr", "csi": "reported", "action": "flexible", "subbands": 2, "csi_period": 3}
@@ -90,7 +92,6 @@ def test_sac_trains_resumes_and_plays(tmp_path):
 @pytest.mark.parametrize(
     ("algo", "knows", "share"), [("dagger", "statistical", 0.95), (Settings().algo, "feedback", 1.05)]
 )
-@pytest.mark.slow
 def test_a_short_run_learns_what_holds_on_test_drops(tmp_path, algo, knows, share):
     settings = Settings(keywords=SIZES | {"max_episode_steps": 100}, algo=algo, rounds=3, envs=8)
     folder = train(settings, tmp_path, progress=False)
@@ -169,7 +170,6 @@ def test_varied_rounds_hold_the_asked_number_of_drops():
         assert {env.max_episode_steps for env in envs} == {8}
 
 
-@pytest.mark.slow
 def test_the_command_leaves_a_whole_run_and_never_overwrites_it(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     command = ["train", "--algo", "bc", "--rounds", "2", "--episodes", "1", *FLAGS, "utility=sum"]

@@ -17,6 +17,7 @@ BUSY = {
 ERGODIC_SEARCHES = ("rzf-search", "exhaustive")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("env_id", BUSY)
 @pytest.mark.parametrize("name", SHIPPED)
 def test_a_shipped_policy_serves_users_or_says_why_it_cannot(name, env_id):

@@ -43,6 +43,7 @@ def steady(rng, step, shape):
 def made(*arguments, make=gym.make, **keywords):
     """The unwrapped env, and its warnings."""
     with warnings.catch_warnings(record=True, action="always") as caught:
+        warnings.filterwarnings("ignore", ".*is out of date")  # Gymnasium's, which beamgym hides on import
         env = make(*arguments, **keywords).unwrapped
     return env, [str(each.message) for each in caught]
 

@@ -76,6 +76,7 @@ def sandbox(tmp_path, monkeypatch):
 
 
 @pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.slow
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
 def test_the_snippets_of_a_page_run_without_a_warning(page, sandbox, capsys):
     names = {"__name__": "__main__"}

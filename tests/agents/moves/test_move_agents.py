@@ -14,6 +14,8 @@ from agents.moves.agent import MoveAgent
 from agents.moves.narrow.features import USER
 from agents.moves.narrow.memory import Memory
 
+pytestmark = pytest.mark.slow  # The move networks take over a minute to compile.
+
 SIZES = {"antennas": 16, "users": 9, "streams": 4}
 CELL = {
     "link": "nr",
@@ -231,13 +233,11 @@ def test_the_rates_of_a_schedule_that_it_did_not_choose_teach_it_nothing():
         ("BeamSched-NR-v0", {"max_episode_steps": 300}, "round-robin", 1.25),
     ],
 )
-@pytest.mark.slow
 def test_it_carries_over_to_other_radios(env_id, keywords, rival, lead):
     ours, theirs = beamgym.compare(["pretrained", rival], env_id, episodes=2, **keywords)
     assert ours.geomean_rate > lead * theirs.geomean_rate
 
 
-@pytest.mark.slow
 def test_choosing_the_powers_gains_over_equal_ones():
     chosen, equal, plain = (
         beamgym.evaluate("pretrained", episodes=2, **keywords).geomean_rate
@@ -246,7 +246,6 @@ def test_choosing_the_powers_gains_over_equal_ones():
     assert chosen > equal and chosen > 1.03 * plain
 
 
-@pytest.mark.slow
 def test_it_is_late_less_often_than_the_best_solver():
     ours, theirs = beamgym.compare(
         ["pretrained", "robust-greedy"], "BeamSched-NR-XR-v0", 3, max_episode_steps=400

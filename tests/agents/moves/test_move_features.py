@@ -14,6 +14,8 @@ from agents.moves.narrow import features as narrow
 from agents.moves.training.model import MoveModel
 from beamgym.policies.view import View
 
+pytestmark = pytest.mark.slow  # The move networks take over a minute to compile.
+
 CELL = {"link": "nr", "csi": "reported", "action": "flexible", "subbands": 2, "weighting": "pf"}
 
 

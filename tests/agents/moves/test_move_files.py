@@ -15,6 +15,8 @@ from agents.moves.weights import LAYOUTS
 from agents.tensor_files import read_arrays
 from beamgym.compat.agent_files import upgraded_feature
 
+pytestmark = pytest.mark.slow  # The move networks take over a minute to compile.
+
 
 @pytest.fixture
 def saved(tmp_path):

@@ -21,6 +21,8 @@ from beamgym.policies.view import View
 from beamgym.radio.mcs import mcs_table
 from beamgym.seeds import TRAINING_SEED
 
+pytestmark = pytest.mark.slow  # The move networks take over a minute to compile.
+
 SIZES = {"antennas": 12, "users": 8, "streams": 3}
 CELL = {
     "link": "nr",
@@ -114,7 +116,6 @@ def test_a_narrow_label_is_a_difference_of_priced_rates(keywords):
     np.testing.assert_allclose(table["values"][table["open"]], expected, atol=1e-5)
 
 
-@pytest.mark.slow
 def test_the_smooth_link_keeps_the_real_ones_mean_rate():
     episode = episode_on(CellEpisode, gym.make_vec("BeamSched-NR-v0", 1))
     agent, env, state = episode.agent, episode.env, episode.agent.new_state(1)
@@ -156,7 +157,6 @@ def test_the_variations_cover_every_law_action_and_weighting():
     assert [env.config.traffic for env in variations("cell", 17, rng)] == ["full", "xr", "ftp3"]
 
 
-@pytest.mark.slow
 def test_a_short_run_learns_what_holds_on_test_drops_under_another_precoder(tmp_path):
     keywords = SIZES | {"precoder": "zf", "max_episode_steps": 50}
     settings = Settings(
@@ -168,7 +168,6 @@ def test_a_short_run_learns_what_holds_on_test_drops_under_another_precoder(tmp_
     assert ours.geomean_rate > 1.05 * igs.geomean_rate
 
 
-@pytest.mark.slow
 def test_the_cells_agent_learns_from_the_expert_and_then_from_the_simulator(tmp_path):
     keywords = SIZES | CELL | {"max_episode_steps": 50}
     settings = Settings(

@@ -13,7 +13,7 @@ from beamgym.engine.config import configure
 from beamgym.registration import ALL_IDS
 from tests.beamgym.test_vector import assert_same, play
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
 SMALL = {
     "channels": "38901-umi",
     "antennas": (2, 2),

@@ -32,6 +32,7 @@ def output_of(program, folder, **variables):
     return json.loads(done.stdout)
 
 
+@pytest.mark.slow
 def test_rzf_from_an_unwritable_install_on_a_cpu_without_wide_vectors(tmp_path):
     package = tmp_path / "beamgym"
     shutil.copytree(

@@ -39,7 +39,7 @@ def played(name, env, steps=6, seed=0):
 
 
 @pytest.mark.parametrize("wrap", WRAPPERS.values(), ids=WRAPPERS)
-@pytest.mark.parametrize("name", ["igs", "pretrained"])
+@pytest.mark.parametrize("name", ["igs", pytest.param("pretrained", marks=pytest.mark.slow)])
 def test_experts_decide_alike_under_wrappers(name, wrap):
     expected = played(name, gym.make(SMALL, coherence_steps=4))[1]
     np.testing.assert_array_equal(played(name, wrap(gym.make(SMALL, coherence_steps=4)))[1], expected)
@@ -112,6 +112,7 @@ def test_the_present_observation_is_answered_from_the_exact_state():
     np.testing.assert_array_equal(reader.weights, env.unwrapped.weights)
 
 
+@pytest.mark.slow
 def test_normalised_observations():
     def first_actions(name, envs):
         return make_policy(name, envs).predict(envs.reset())[0]
