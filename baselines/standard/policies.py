@@ -27,12 +27,9 @@ LEAST_SINR_DB = -2.0  # about 4 dB above what its lowest MCS needs
 NR_ALPHA = 0.5
 MAX_CAUTION = 16
 IRC_MARGIN_SHARE = 1 / 3  # Users who cancel interference bear more layers, so the margin in dB is this share.
-RESEND_SHARE = (
-    0.4  # A failed block has kept most of its information, so its next try is sized for this share of it.
-)
-RESEND_PRIORITY = (
-    3.0  # the factor on the weight of a user who has a failed block, where packets have a deadline
-)
+# A failed block has kept most of its information, so its next try is sized for this share of it.
+RESEND_SHARE = 0.4
+RESEND_PRIORITY = 3.0  # multiplies the weight of a user with a failed block, where packets have a deadline
 LEAK_SHARE = 0.5  # of the power, that is taken to go to other users where their leak is not worked out
 LEAST_CORRELATION = 0.05  # keeps what is taken off a stale estimate's SINR finite
 
@@ -41,10 +38,9 @@ class StandardSolver(Solver):
     """Chooses the beams, then each sub-band's users on the estimate.
 
     Users are ranked with ``margin_db`` taken off their SINRs, which makes for fewer layers. By default that is
-    ``nr_margin_db`` under the NR link, a third of that under MMSE-IRC, and else 0.
-    With ``use_offset``, what link adaptation takes off a user's SINR is
-    taken off too. ``weighting`` is that of ``Solver``. With ``resend_first``, a failed block gets only the sub-bands
-    that it needs, and under a deadline its user's weight is raised.
+    ``nr_margin_db`` under the NR link, a third of that under MMSE-IRC, and else 0. With ``use_offset``, what link
+    adaptation takes off a user's SINR is taken off too. With ``resend_first``, a failed block gets only the sub-bands
+    that it needs, and under a deadline its user's weight is raised. ``weighting`` is that of ``Solver``.
     """
 
     knows = "reported"

@@ -121,17 +121,14 @@ class Pipeline:
         """The SINRs (E, F, Ns) of a precoder built on the estimates: the true ones, and the predicted ones."""
         gains, precoder, receiver = self.fading.gains(grant.envs), self.precoder, self.receiver
         channels = None if isinstance(receiver, Combiner) else self._paths.scheduled(grant, gains)
-        estimated, errors = (
-            _stacked(self.sounding.scheduled(grant, channels)),
-            self.sounding.scheduled_errors(grant),
-        )
+        estimated = _stacked(self.sounding.scheduled(grant, channels))
+        errors = self.sounding.scheduled_errors(grant)
         errors = errors and EstimateError(*map(_stacked, errors))
         sizes, powers = _stacked(grant.sizes), None if grant.powers is None else _stacked(grant.powers)
         precoders = precoder.precode(estimated, sizes, errors)
         if isinstance(receiver, Combiner):
-            sinrs = receiver.sinrs(
-                grant, gains, precoders, precoder.power_shares(sizes, powers, self._config.streams)
-            )
+            shares = precoder.power_shares(sizes, powers, self._config.streams)
+            sinrs = receiver.sinrs(grant, gains, precoders, shares)
         else:
             sinrs = precoder.sinrs(_stacked(cast(np.ndarray, channels)), precoders, sizes, powers)
         predicted = sinrs
