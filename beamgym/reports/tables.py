@@ -263,7 +263,9 @@ def _paired(results: list[Result], standings: Standings, metric: str, kind: str)
 def _caption(standings: Standings) -> str:
     config, scenario, record = standings.config, standings.scenario, standings.record
     antennas = "×".join(map(str, config.antennas)) if isinstance(config.antennas, tuple) else config.antennas
-    parts = [f"{antennas} antennas, {config.users} users, {config.streams} streams"]
+    array = f"{antennas} antennas" + " in two polarisations" * (config.polarisations == 2)
+    users = f"{config.users} users" + f" with {config.user_antennas} antennas" * config.combines
+    parts = [f"{array}, {users}, {config.streams} streams"]
     parts += [f"{config.subbands} sub-bands"] if config.subbands > 1 else []
     parts += [f"{config.snr_db:g} dB"] if config.snr_db is not None else []
     said = ("antennas", "users", "streams", "subbands", "snr_db", "max_episode_steps")
