@@ -140,6 +140,11 @@ class BeamSchedEnv(gym.Env[Observation, np.ndarray]):
         return self.simulator.channel(0)
 
     @property
+    def estimate(self) -> np.ndarray:
+        """The estimate of ``channel``, in its shape, on which the next step's precoder is built."""
+        return self._view.estimate
+
+    @property
     def factors(self) -> np.ndarray:
         """The thin factors G_n (N, M, rank) of the covariances."""
         self.simulator.require_reset()

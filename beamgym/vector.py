@@ -18,6 +18,7 @@ from beamgym.engine.step import Outcome
 from beamgym.env import BeamSchedEnv
 from beamgym.errors import InputError, unknown_name, whole_number
 from beamgym.mac.schedule import checked_scores
+from beamgym.policies.view import View
 from beamgym.registration import EPISODE_STEPS
 
 
@@ -56,6 +57,7 @@ class BeamSchedVectorEnv(VectorEnv):
         self._generators: dict[int, np.random.Generator] = {}
         self._ended = np.zeros(self.num_envs, np.bool_)
         self._curriculum = Curriculum(self.simulator)
+        self._views = [View(self.simulator, env, "instantaneous") for env in range(self.num_envs)]
         self._viewer: Any = None
 
     @property
@@ -73,6 +75,26 @@ class BeamSchedVectorEnv(VectorEnv):
     def assumptions(self) -> tuple[str, ...]:
         """A sentence for each preset of the id that was changed or left out, and each guess about the channels."""
         return self.config.assumptions
+
+    @property
+    def channel(self) -> np.ndarray:
+        """The channels g_n (num_envs, N, M), or (num_envs, F, N, M) with sub-bands, that the next step will use."""
+        return np.array([view.channel for view in self._views])
+
+    @property
+    def estimate(self) -> np.ndarray:
+        """The estimates of ``channel``, in its shape, on which the next step's precoders are built."""
+        return np.array([view.estimate for view in self._views])
+
+    @property
+    def weights(self) -> np.ndarray:
+        """The weights w (num_envs, N) on the users' rates, unscaled."""
+        return np.array([view.weights for view in self._views])
+
+    @property
+    def total_power(self) -> float:
+        """P, at unit noise power. It is the same in every sub-env."""
+        return self.simulator.power
 
     @property
     def np_random(self) -> np.random.Generator:

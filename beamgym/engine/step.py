@@ -65,6 +65,13 @@ class Pipeline:
         """The true channels g (E, F, N, M) in the slot that these downlinks play next."""
         return self.sounding.channels(envs)
 
+    def noise(self, envs: np.ndarray) -> np.ndarray:
+        """The true covariance (E, F, U, A, A) of the noise and the other cells, at each user's A antennas."""
+        config = self._config
+        shape = (len(envs), config.subbands, config.users, config.user_antennas, config.user_antennas)
+        white = np.eye(config.user_antennas, dtype=np.complex128)
+        return np.broadcast_to(self._paths.noise_covariance[envs, None] if config.combines else white, shape)
+
     def accounts(self, envs: np.ndarray) -> Accounts:
         """How these downlinks' users truly stand. Rewards follow this, and no policy sees it."""
         return self.traffic.accounts(envs, self.link.link_rate[envs])
