@@ -2,6 +2,7 @@
 
 import copy
 import inspect
+from functools import partial
 from importlib import import_module
 from typing import Any
 
@@ -37,10 +38,11 @@ def has_state(given: Any) -> bool:
 class OwnCode:
     """A user's function, or a copy of its object for each downlink if that has state.
 
-    ``form`` shows how it is called, such as ``f(sinr) -> rate``.
+    ``form`` shows how it is called, such as ``f(sinr) -> rate``. It may ask for the ``optional`` arguments too, by
+    having further arguments of those names.
     """
 
-    def __init__(self, keyword: str, given: Any, form: str) -> None:
+    def __init__(self, keyword: str, given: Any, form: str, optional: tuple[str, ...] = ()) -> None:
         code = own_code(given)
         self._title = f"{keyword}={getattr(code, '__name__', type(code).__name__)}"
         self._form, self.has_state = form, has_state(code)
@@ -49,7 +51,8 @@ class OwnCode:
         except TypeError as error:
             raise InputError(f"Cannot make {self._title}: {error}. Give an object of that class.") from error
         self._copies: dict[int, Any] = {}
-        self._check_arguments()
+        self.named = self._checked_arguments(optional)
+        """The optional arguments that the code asks for."""
 
     def reset(self, env: int, key: np.uint64) -> None:
         """If the user's object has state, make a new copy of it for one downlink, and reset that with a generator."""
@@ -58,14 +61,15 @@ class OwnCode:
             self._copies[env].reset(np.random.default_rng(key))
 
     def call(
-        self, env: int | None, shape: tuple[int, ...], *arguments: Any, values: str = "amounts"
+        self, env: int | None, shape: tuple[int, ...], *arguments: Any, values: str = "amounts", **named: Any
     ) -> np.ndarray:
         """Call the user's code, and return its result as a new array. It must have this shape and finite ``values``.
 
         ``"amounts"`` are real and not negative. The other kinds are ``"real"`` and ``"complex"``.
         """
         try:
-            result = (self._code if env is None else self._copies.get(env, self._code))(*arguments)
+            code = self._code if env is None else self._copies.get(env, self._code)
+            result = code(*arguments, **named)
         except Exception as error:
             error.add_note(f"Raised by the stage {self._title}, which is called as {self._form}.")
             raise
@@ -91,16 +95,27 @@ class OwnCode:
         """An error that names this stage, says ``what`` it did wrong, and gives the ``fix``."""
         return InputError(f"The stage {self._title} {what}. {fix}: its form is {self._form}.")
 
-    def _check_arguments(self) -> None:
+    def _checked_arguments(self, optional: tuple[str, ...]) -> tuple[str, ...]:
         count = self._form.partition(")")[0].count(",") + 1
         if not callable(self._code):
             raise self.fault("cannot be called", "Give it a __call__ method")
         try:
-            inspect.signature(self._code).bind(*range(count))
+            signature = inspect.signature(self._code)
+            # A name that a positional argument fills, or that functools.partial has bound, is not a request.
+            taken = {*signature.bind_partial(*range(count)).arguments}
+            taken |= {*self._code.keywords} if isinstance(self._code, partial) else set()
+            free = {
+                name
+                for name, parameter in signature.parameters.items()
+                if parameter.kind in (parameter.POSITIONAL_OR_KEYWORD, parameter.KEYWORD_ONLY)
+            }
+            named = tuple(name for name in optional if name in free - taken)
+            signature.bind(*range(count), **dict.fromkeys(named))
         except TypeError as error:
             raise self.fault(f"cannot take {count} argument(s) ({error})", "Correct them") from None
         except ValueError:  # Some compiled functions have no signature.
-            pass
+            return ()
+        return named
 
 
 def slot_generator(key: np.uint64, step: int) -> np.random.Generator:

@@ -132,7 +132,8 @@ class Pipeline:
         errors = self.sounding.scheduled_errors(grant)
         errors = errors and EstimateError(*map(_stacked, errors))
         sizes, powers = _stacked(grant.sizes), None if grant.powers is None else _stacked(grant.powers)
-        precoders = precoder.precode(estimated, sizes, errors)
+        weights = precoder.scheduled_weights(grant, self.weighting.weights[grant.envs])
+        precoders = precoder.precode(estimated, sizes, errors, weights)
         if isinstance(receiver, Combiner):
             shares = precoder.power_shares(sizes, powers, self._config.streams)
             sinrs = receiver.sinrs(grant, gains, precoders, shares)

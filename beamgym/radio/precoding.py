@@ -6,7 +6,7 @@ Every function takes a stack of matrices padded to one size, with ``sizes`` (cou
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import partial
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from beamgym.compute.threads import run_in_slices
 from beamgym.config import choice, setting
 from beamgym.own import OwnCode
 from beamgym.radio.ageing import EstimateError
+from beamgym.radio.grant import NOBODY, Grant
 from beamgym.radio.rzf import solve_precoder, workspace
 from beamgym.stage import Batch, Stage
 
@@ -24,6 +25,9 @@ POWER_RULES = ("total", "per_user")
 PRODUCTS_PER_THREAD = 200_000  # Less work would not repay the hand-over to another thread.
 ZF_CUTOFF = 1e-12  # Singular values under this share of the largest count as zero.
 _ZF_CONDITION = 1e8  # Past this, zero-forcing leaves its own kernel for a singular value decomposition.
+
+Errors = EstimateError | None
+Weights = np.ndarray | None
 
 
 class Precoder(Stage, ABC):
@@ -33,6 +37,10 @@ class Precoder(Stage, ABC):
     not_inherited = ("is_rzf", "is_robust_rzf")
     is_rzf: ClassVar[bool] = False
     is_robust_rzf: ClassVar[bool] = False
+    uses_weights = False
+    """Whether W depends on the rows' weights. If so, ``precode`` must be given them."""
+    uses_errors = False
+    """Whether W depends on the errors of the estimates."""
 
     power: str = setting(
         "total",
@@ -43,9 +51,19 @@ class Precoder(Stage, ABC):
 
     @abstractmethod
     def precode(
-        self, channels: np.ndarray, sizes: np.ndarray, errors: EstimateError | None = None
+        self, channels: np.ndarray, sizes: np.ndarray, errors: Errors = None, weights: Weights = None
     ) -> np.ndarray:
-        """W (count, K, L) at any scale, for the matrices H (count, L, K), which have these ``errors`` or none."""
+        """W (count, K, L) at any scale, for the matrices H (count, L, K), which have these ``errors`` or none.
+
+        ``weights`` (count, L) are those on the rows' rates, as ``scheduled_weights`` gives them.
+        """
+
+    def scheduled_weights(self, grant: Grant, weights: np.ndarray) -> Weights:
+        """The weights (E · F, Ns) of a grant's rows, from their users' (E, U), or None if W does not use them."""
+        if not self.uses_weights:
+            return None
+        of_rows = np.take_along_axis(weights[:, None], grant.users // self.config.rows_per_user, axis=2)
+        return (of_rows * (grant.users != NOBODY)).reshape(-1, grant.users.shape[2])
 
     def sinrs(
         self,
@@ -53,7 +71,7 @@ class Precoder(Stage, ABC):
         precoders: np.ndarray,
         sizes: np.ndarray,
         powers: np.ndarray | None,
-        errors: EstimateError | None = None,
+        errors: Errors = None,
         spare_antennas: int = 0,
     ) -> np.ndarray:
         """The SINRs (count, L) of ``precoders`` on ``channels``, at unit noise.
@@ -98,16 +116,19 @@ def _zero_precoders(channels: np.ndarray) -> np.ndarray:
 
 
 def _by_size(
-    function: Callable[[np.ndarray], np.ndarray], channels: np.ndarray, sizes: np.ndarray
+    function: Callable[[np.ndarray, np.ndarray], np.ndarray], channels: np.ndarray, sizes: np.ndarray
 ) -> np.ndarray:
-    """Precoders from one call for each size, on a copy of the matrices that has no unused places."""
+    """Precoders from one call for each size, on a copy of the matrices that has no unused places.
+
+    ``function`` also gets the places of those matrices in the stack.
+    """
     if (sizes == channels.shape[1:]).all():
-        return _silenced(function(channels.copy()), channels)
+        return _silenced(function(channels.copy(), np.arange(len(channels))), channels)
     precoders, codes = _zero_precoders(channels), sizes[:, 0] * (channels.shape[2] + 1) + sizes[:, 1]
     for code in np.unique(codes[sizes.all(axis=1)]).tolist():
         rows = np.flatnonzero(codes == code)
         users, beams = sizes[rows[0]]
-        precoders[rows, :beams, :users] = function(channels[rows, :users, :beams])
+        precoders[rows, :beams, :users] = function(channels[rows, :users, :beams], rows)
     return _silenced(precoders, channels)
 
 
@@ -122,13 +143,13 @@ class RegularisedZeroForcing(Precoder):
     is_rzf = True
 
     def precode(
-        self, channels: np.ndarray, sizes: np.ndarray, errors: EstimateError | None = None
+        self, channels: np.ndarray, sizes: np.ndarray, errors: Errors = None, weights: Weights = None
     ) -> np.ndarray:
         precoders = _zero_precoders(channels)
         in_slices(_regularised, channels, sizes, self.regularisers(sizes, errors), precoders)
         return precoders
 
-    def regularisers(self, sizes: np.ndarray, errors: EstimateError | None) -> np.ndarray:
+    def regularisers(self, sizes: np.ndarray, errors: Errors) -> np.ndarray:
         """What is added (count,) to the diagonal of ``H Hᴴ``."""
         return sizes[:, 0] / self.batch.power
 
@@ -140,8 +161,9 @@ class RobustZeroForcing(RegularisedZeroForcing):
     """
 
     is_robust_rzf = True
+    uses_errors = True
 
-    def regularisers(self, sizes: np.ndarray, errors: EstimateError | None) -> np.ndarray:
+    def regularisers(self, sizes: np.ndarray, errors: Errors) -> np.ndarray:
         leak = 0.0 if errors is None else errors.power.sum(axis=(1, 2)) / np.maximum(sizes[:, 1], 1)
         return super().regularisers(sizes, errors) + leak
 
@@ -150,13 +172,14 @@ class ZeroForcing(Precoder):
     """W is the pseudo-inverse of H, which also serves more users than beams, and dependent channels."""
 
     def precode(
-        self, channels: np.ndarray, sizes: np.ndarray, errors: EstimateError | None = None
+        self, channels: np.ndarray, sizes: np.ndarray, errors: Errors = None, weights: Weights = None
     ) -> np.ndarray:
         precoders, doubtful = _zero_precoders(channels), np.zeros(len(channels), np.bool_)
         in_slices(_inverted, channels, sizes, precoders, doubtful)
         if doubtful.any():
-            pseudo_inverse = partial(np.linalg.pinv, rcond=ZF_CUTOFF)
-            precoders[doubtful] = _by_size(pseudo_inverse, channels[doubtful], sizes[doubtful])
+            precoders[doubtful] = _by_size(
+                lambda stack, _: np.linalg.pinv(stack, rcond=ZF_CUTOFF), channels[doubtful], sizes[doubtful]
+            )
         return precoders
 
 
@@ -164,30 +187,46 @@ class MaximumRatio(Precoder):
     """``W = Hᴴ``."""
 
     def precode(
-        self, channels: np.ndarray, sizes: np.ndarray, errors: EstimateError | None = None
+        self, channels: np.ndarray, sizes: np.ndarray, errors: Errors = None, weights: Weights = None
     ) -> np.ndarray:
         return np.conjugate(channels.transpose(0, 2, 1), order="C")
 
 
 class OwnPrecoder(Precoder):
-    """``f(H, power) -> W``, on stacks of matrices of one size. It is never called with no user or no beam."""
+    """``f(H, power) -> W``, on stacks of matrices of one size. It is never called with no user or no beam.
+
+    It also gets ``weights`` and ``errors``, if it has arguments of those names.
+    """
 
     own = True
 
     def __init__(self, batch: Batch) -> None:
         super().__init__(batch)
-        self._code = OwnCode(self.keyword, self.config.precoder, "f(H, power) -> W")
+        self._code = OwnCode(self.keyword, self.config.precoder, "f(H, power) -> W", ("weights", "errors"))
+        self.uses_weights, self.uses_errors = "weights" in self._code.named, "errors" in self._code.named
         if self._code.has_state:
             raise self._code.fault("has reset(), but a precoder can keep no state", "Remove that method")
 
     def precode(
-        self, channels: np.ndarray, sizes: np.ndarray, errors: EstimateError | None = None
+        self, channels: np.ndarray, sizes: np.ndarray, errors: Errors = None, weights: Weights = None
     ) -> np.ndarray:
-        return _by_size(self._call, channels, sizes)
+        return _by_size(partial(self._call, errors, weights), channels, sizes)
 
-    def _call(self, stack: np.ndarray) -> np.ndarray:
+    def _call(self, errors: Errors, weights: Weights, stack: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """``stack`` holds the matrices at the places ``rows`` of the whole stack."""
         count, users, beams = stack.shape
-        precoders = self._code.call(None, (count, beams, users), stack, self.batch.power, values="complex")
+        named: dict[str, Any] = {}
+        if self.uses_weights:
+            named["weights"] = cast(np.ndarray, weights)[rows, :users]
+        if self.uses_errors and errors:
+            named["errors"] = EstimateError(
+                errors.correlation[rows, :users], errors.power[rows, :users, :beams]
+            )
+        elif self.uses_errors:
+            named["errors"] = EstimateError(np.ones((count, users)), np.zeros(stack.shape))
+        precoders = self._code.call(
+            None, (count, beams, users), stack, self.batch.power, values="complex", **named
+        )
         parts = precoders.view(np.float64).reshape(count, -1)  # brought near 1, so that squares stay in range
         parts /= np.maximum(np.maximum(parts.max(axis=1), -parts.min(axis=1)), 1e-300)[:, None]
         return precoders
