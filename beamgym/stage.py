@@ -96,8 +96,8 @@ class Stage:
         """The ``entries`` of every downlink, in new float32 arrays with a leading axis (B,)."""
         return {}
 
-    def metrics(self, env: int) -> dict[str, Any]:
-        """What this stage has measured in one downlink's episode so far, by the metrics' names."""
+    def metrics(self, envs: np.ndarray) -> dict[str, Any]:
+        """What this stage has measured so far, by the metrics' names, over all users of the downlinks ``envs``."""
         return {}
 
     def per_user(self, value: Any = 0.0) -> np.ndarray:

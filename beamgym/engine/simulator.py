@@ -165,9 +165,13 @@ class Simulator:
         channel = self.pipeline.channels(self._all_envs[env : env + 1])[0]
         return channel if self.config.subbands > 1 else channel[0]
 
-    def metrics(self, env: int) -> dict[str, Any]:
-        """What the stages have measured in one downlink's episode so far, such as ``bler``."""
-        return {name: value for stage in self.pipeline.stages for name, value in stage.metrics(env).items()}
+    def metrics(self, env: int | np.ndarray) -> dict[str, Any]:
+        """What the stages have measured in one downlink's episode so far, such as ``bler``.
+
+        With an array of downlinks, such as a network's cells, each metric is taken over all their users together.
+        """
+        envs = np.atleast_1d(env)
+        return {name: value for stage in self.pipeline.stages for name, value in stage.metrics(envs).items()}
 
     def require_reset(self) -> None:
         """Raise unless every downlink has a drop."""

@@ -62,11 +62,11 @@ class Flexible(Scores):
         _count_use(grant.users, envs, sending, self._bands, self._ranks)
         return grant
 
-    def metrics(self, env: int) -> dict[str, Any]:
-        ranks, bands = self._ranks[env], max(self._bands[env].sum(), 1)
+    def metrics(self, envs: np.ndarray) -> dict[str, Any]:
+        ranks, bands = self._ranks[envs].sum(axis=0), max(self._bands[envs].sum(), 1)
         metrics: dict[str, Any] = {
             "layers": float(ranks @ np.arange(1, len(ranks) + 1) / bands),
-            "utilisation": float(self._bands[env, 1] / bands),
+            "utilisation": float(self._bands[envs, 1].sum() / bands),
         }
         if self.config.combines:
             metrics["rank_shares"] = (ranks / max(ranks.sum(), 1)).tolist()

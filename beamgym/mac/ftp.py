@@ -69,11 +69,12 @@ class FileTraffic(RealTraffic):
         change, self._score[envs] = score - self._score[envs], score
         return change
 
-    def metrics(self, env: int) -> dict[str, Any]:
-        envs = np.array([env])
+    def metrics(self, envs: np.ndarray) -> dict[str, Any]:
+        active = self._active_throughputs(envs)
         return {
-            **super().metrics(env),
-            **_summary("active_throughput", self._active_throughputs(envs), 0.0),
+            **super().metrics(envs),
+            "active_throughputs": active.ravel(),
+            **_summary("active_throughput", active, 0.0),
             **_summary("user_throughput", self._file_throughputs(envs), FLOOR_MBPS),
         }
 

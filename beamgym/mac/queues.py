@@ -166,11 +166,11 @@ class Traffic(Stage, ABC):
             late_share=self.late_shares(envs),
         )
 
-    def metrics(self, env: int) -> dict[str, Any]:
+    def metrics(self, envs: np.ndarray) -> dict[str, Any]:
         if not self.loses_bits(self.config):
             return {}
-        lost = self.lost[env].sum()
-        return {"lost_share": float(lost / (lost + self.delivered[env].sum() or math.nan))}
+        lost = self.lost[envs].sum()
+        return {"lost_share": float(lost / (lost + self.delivered[envs].sum() or math.nan))}
 
     def _rates_alone(self, start: Start) -> np.ndarray:
         """``log2(1 + (P / Ns) tr R_n)``. A user without a channel gets the largest, not a huge weight."""

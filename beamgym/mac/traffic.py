@@ -119,19 +119,19 @@ class RealTraffic(Traffic):
             "head_left": self.by_receiver(logs[:, 1], np.float32),
         }
 
-    def metrics(self, env: int) -> dict[str, Any]:
+    def metrics(self, envs: np.ndarray) -> dict[str, Any]:
         if not self._follows:
-            return super().metrics(env)
-        buffers, counts = self.buffers[env], self.delays[env]
-        places = (np.arange(self.queue_limit) - buffers["head"][:, None]) % self.queue_limit
-        still_open = (self.rings["open"][env] & (places < buffers["count"][:, None])).sum()
+            return super().metrics(envs)
+        buffers, counts = self.buffers[envs], self.delays[envs].sum(axis=0)
+        places = (np.arange(self.queue_limit) - buffers["head"][..., None]) % self.queue_limit
+        still_open = (self.rings["open"][envs] & (places < buffers["count"][..., None])).sum()
         delays = {
             "ms": (delay_edges()[counts > 0] * self.config.slot_ms).tolist(),
             "packets": counts[counts > 0].tolist(),
             # A packet that is within its deadline has not failed yet.
             "unfinished": int(buffers["failed"].sum() + still_open * (self.deadline == NO_DEADLINE)),
         }
-        return {**super().metrics(env), "packet_delays": delays}
+        return {**super().metrics(envs), "packet_delays": delays}
 
 
 @kernel

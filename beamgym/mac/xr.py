@@ -70,15 +70,15 @@ class VideoTraffic(RealTraffic):
         change, self._score[envs] = score - self._score[envs], score
         return change
 
-    def metrics(self, env: int) -> dict[str, Any]:
-        late, on_time = self.buffers["failed"][env], self.buffers["finished"][env]
+    def metrics(self, envs: np.ndarray) -> dict[str, Any]:
+        late, on_time = self.buffers["failed"][envs], self.buffers["finished"][envs]
         frames = late + on_time
         if not frames.any():
-            return super().metrics(env) | dict.fromkeys(
+            return super().metrics(envs) | dict.fromkeys(
                 ("late_share", "p95_late_share", "satisfied_share"), math.nan
             )
         return {
-            **super().metrics(env),
+            **super().metrics(envs),
             "late_share": float(late.sum() / frames.sum()),
             "p95_late_share": float(np.percentile(late[frames > 0] / frames[frames > 0], 95)),
             "satisfied_share": float(np.mean(~_unsatisfied(late, on_time)[frames > 0])),

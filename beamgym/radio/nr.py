@@ -142,8 +142,8 @@ class NRLink(Link):
             "resend": self.by_receiver(users["resend"] > 0, np.float32),
         }
 
-    def metrics(self, env: int) -> dict[str, Any]:
-        users = self.users[env]
+    def metrics(self, envs: np.ndarray) -> dict[str, Any]:
+        users = self.users[envs]
         tries, failures, lowest_tries, lowest_failures = (
             int(users[name].sum())
             for name in ("first_tries", "first_failures", "lowest_tries", "lowest_failures")

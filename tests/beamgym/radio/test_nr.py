@@ -109,14 +109,14 @@ def test_the_offset_stops_at_20_db(true_db, predicted_db, limit):
     user = OneUser(ack_delay=1)
     assert offset_after(user, 200, true_db, predicted_db) == limit
     offset_after(user, 200, true_db, predicted_db)
-    assert user.link.metrics(0)["saturated_share"] == 1
+    assert user.link.metrics([0])["saturated_share"] == 1
 
 
 @pytest.mark.parametrize("db", [-30, 60])
 def test_the_offset_does_not_wind_up_beyond_the_lowest_or_the_highest_mcs(db):
     user = OneUser(ack_delay=1)
     assert offset_after(user, 200, db, db) == 0
-    assert user.link.metrics(0)["bler"] == (db < 0) and user.link.metrics(0)["saturated_share"] == 0
+    assert user.link.metrics([0])["bler"] == (db < 0) and user.link.metrics([0])["saturated_share"] == 0
 
 
 @pytest.mark.parametrize(("true_db", "mcs", "next_mcs"), [(-30, 0, 1), (60, 27, 26)])
