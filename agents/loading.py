@@ -15,6 +15,7 @@ from beamgym.engine.config import Config
 from beamgym.errors import InputError, one_of, unknown_name
 from beamgym.policies.registry import resolve, sb3_zip
 from beamgym.policies.view import KNOWLEDGE, View, observed_knowledge
+from beamgym.torch_files import refuse_torch_file
 
 AGENT_FILE = "agent.safetensors"
 BEST, FIRST = "pretrained", "pretrained-1"
@@ -73,6 +74,7 @@ def load(path: Source, config: Config | None = None, network: str | None = None)
     if path in SHIPPED and not (os.path.isfile(path) or Path(path, AGENT_FILE).exists()):
         owner = network if network and path == BEST else SHIPPED[str(path)]
         path = get_family(owner).shipped_file(config or Config()) or path
+    refuse_torch_file(path)
     header, arrays = read_arrays(Path(path, AGENT_FILE) if Path(path).is_dir() else path, "agent")
     if not all(np.isfinite(each).all() for each in arrays.values()):
         raise InputError(
