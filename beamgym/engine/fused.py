@@ -17,7 +17,7 @@ from beamgym.engine.fused_rewards import FUSED_REWARDS, Ledger, Rules, step_rewa
 from beamgym.engine.step import Outcome, Pipeline
 from beamgym.mac.actions import Scores
 from beamgym.mac.queues import FullBuffers
-from beamgym.mac.schedule import top_indices
+from beamgym.mac.schedule import require_full_schedule, top_indices
 from beamgym.mac.traffic import Bernoulli
 from beamgym.mac.weighting import QueueWeights
 from beamgym.radio.fading import BlockFading, draw_gains
@@ -76,7 +76,7 @@ class FusedStep:
     """Steps a pipeline for which ``can_fuse`` holds."""
 
     def __init__(self, config: Config, pipeline: Pipeline, paths: Paths) -> None:
-        self._paths, traffic = paths, pipeline.traffic
+        self._config, self._paths, traffic = config, paths, pipeline.traffic
         batch = traffic.batch
         self._shapes = [(batch.size, count) for count in (config.receivers, config.streams, config.beams)]
         unused = np.zeros(batch.size)
@@ -114,6 +114,7 @@ class FusedStep:
 
     def step(self, scores: np.ndarray, active: np.ndarray) -> Outcome:
         """Play one slot in the downlinks where ``active`` (B,) is true. The others' rows hold zeros."""
+        require_full_schedule(self._config, scores, active.nonzero()[0])
         rows, streams, beams = self._shapes
         reward, rates, served, arrived = np.zeros(rows[0]), np.zeros(rows), np.zeros(rows), np.zeros(rows)
         users, selected = np.zeros(streams, np.int64), np.zeros(beams, np.int64)

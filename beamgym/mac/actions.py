@@ -7,13 +7,16 @@ import numpy as np
 
 from beamgym.compute.jit import lean_kernel
 from beamgym.config import System
-from beamgym.mac.schedule import top_indices
+from beamgym.mac.schedule import require_full_schedule, top_indices
 from beamgym.radio.grant import NOBODY, Grant
 from beamgym.stage import Batch, Stage, Start
 
 
 class Scores(Stage):
-    """Exactly the top Ns users of each sub-band, and the top K beams. Ties go to the lower index."""
+    """Exactly the top Ns users of each sub-band, and the top K beams. Ties go to the lower index.
+
+    A score of −inf is never taken. It is an error if too few others remain.
+    """
 
     keyword = "action"
     flexible: ClassVar[bool] = False
@@ -23,6 +26,8 @@ class Scores(Stage):
     @classmethod
     def decode(cls, config: System, scores: np.ndarray, envs: np.ndarray) -> Grant:
         """The grant of the downlinks ``envs``, from a batch's checked scores (B, F · N + M)."""
+        if not cls.flexible:
+            require_full_schedule(config, scores, envs)
         users = np.empty((len(envs), config.subbands, config.streams), np.int64)
         beams, sizes = (
             np.empty((len(envs), config.beams), np.int64),
@@ -32,10 +37,10 @@ class Scores(Stage):
         if not cls.sets_powers:
             return Grant(envs, users, beams, sizes, None)
         of_users = scores[envs, : -config.num_antennas].reshape(*users.shape[:2], -1)
-        powers = np.take_along_axis(of_users, users, axis=2) * (users != NOBODY)
+        powers = np.where(users != NOBODY, np.take_along_axis(of_users, users, axis=2), 0.0)
         for total in (np.max, np.sum):  # The first keeps the sum of huge scores finite.
             np.divide(powers, total(powers, axis=2, keepdims=True), out=powers, where=users != NOBODY)
-        return Grant(envs, users, beams, sizes, np.abs(powers))
+        return Grant(envs, users, beams, sizes, powers)
 
     def grant(self, scores: np.ndarray, envs: np.ndarray, sending: np.ndarray) -> Grant:
         """``decode``, for a slot that is played. The action is ignored where ``sending`` (E,) is false."""

@@ -37,11 +37,19 @@ class PoweredSchedule(NamedTuple):
 
 
 @lean_kernel
+def _count_allowed(scores: np.ndarray) -> int:
+    count = 0
+    for index in range(len(scores)):
+        count += scores[index] > -math.inf
+    return count
+
+
+@lean_kernel
 def top_indices(scores: np.ndarray, out: np.ndarray) -> None:
     """Write to ``out``, in increasing order, the indices of the best scores. Ties go to the lower index."""
     wanted = len(out)
     low, high = -math.inf, math.inf
-    threshold, above = 0.0, 0
+    threshold, above, found = 0.0, 0, False
     for threshold in scores:  # Each score that is tried narrows the interval that holds the threshold.
         if (low < threshold) & (threshold < high):
             above = level = 0
@@ -53,7 +61,10 @@ def top_indices(scores: np.ndarray, out: np.ndarray) -> None:
             elif above + level < wanted:
                 high = threshold
             else:
+                found = True
                 break
+    if not found:  # Too few scores are above −inf, so those at −inf make up the number.
+        threshold, above = -math.inf, _count_allowed(scores)
     ties, filled = wanted - above, 0
     for index in range(len(scores)):
         tied = (scores[index] == threshold) & (ties > 0)
@@ -65,15 +76,42 @@ def top_indices(scores: np.ndarray, out: np.ndarray) -> None:
 
 
 @kernel
-def _all_finite(scores: np.ndarray) -> bool:
-    finite = True
+def _all_valid(scores: np.ndarray) -> bool:
+    valid = True
     for score in scores:
-        finite &= abs(score) < math.inf
-    return finite
+        valid &= score < math.inf
+    return valid
+
+
+@lean_kernel
+def _first_shortage(
+    scores: np.ndarray, envs: np.ndarray, bands: int, receivers: int, streams: int, beams: int
+) -> tuple[int, int, int]:
+    """The first downlink and sub-band with too few scores above −inf, and their number. The beams are sub-band F."""
+    for env in envs:
+        for band in range(bands + 1):
+            stop, wanted = ((band + 1) * receivers, streams) if band < bands else (scores.shape[1], beams)
+            count = _count_allowed(scores[env, band * receivers : stop])
+            if count < wanted:
+                return env, band, count
+    return NOBODY, 0, 0
+
+
+def require_full_schedule(config: System, scores: np.ndarray, envs: np.ndarray) -> None:
+    """Raise unless a batch's scores (B, F · N + M) allow Ns users and K beams in each of the downlinks ``envs``."""
+    bands = config.subbands
+    env, band, count = _first_shortage(scores, envs, bands, config.receivers, config.streams, config.beams)
+    if env != NOBODY:
+        wanted, what = (config.streams, "users") if band < bands else (config.beams, "beams")
+        place = f" in sub-band {band}" * (band < bands > 1) + f" of sub-env {env}" * (len(scores) > 1)
+        raise InputError(
+            f"Only {count} {what}{place} have a score above -inf, and action={config.action!r} always takes "
+            f'{wanted}. Allow that many, or make the env with action="flexible", which may take fewer.'
+        )
 
 
 def checked_scores(action: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:
-    """A float64 copy of ``action``, if it has this shape and is finite."""
+    """A float64 copy of ``action``, if it has this shape and holds no NaN or +inf. A score of −inf means never."""
     try:
         given = np.asarray(action)
     except (TypeError, ValueError) as error:
@@ -84,11 +122,12 @@ def checked_scores(action: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:
             "a score per user, then a score per beam."
         )
     scores = given.astype(np.float64, order="C")
-    if not _all_finite(scores.ravel()):
-        bad = np.argwhere(~np.isfinite(scores))
+    if not _all_valid(scores.ravel()):
+        bad = np.argwhere(~(scores < math.inf))
         raise InputError(
-            f"{len(bad)} of the action's {scores.size} scores are NaN or infinite, the first at index "
-            f"{bad[0].tolist()}. Give finite scores; if a network made them, check it for divergence."
+            f"{len(bad)} of the action's {scores.size} scores are NaN or +inf, the first at index "
+            f"{bad[0].tolist()}. Give finite scores, or -inf for never. If a network made them, check it for "
+            "divergence."
         )
     return scores
 
