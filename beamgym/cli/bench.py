@@ -13,7 +13,7 @@ from beamgym.cli.options import add_env_options, add_job_options, job_options, p
 from beamgym.errors import InputError, one_of
 from beamgym.evaluation import SUITES, Comparison, Scenario, Suite, compare_scenarios, swept
 from beamgym.evaluation.policy_specs import ALL
-from beamgym.evaluation.scenarios import require_not_swept
+from beamgym.evaluation.scenarios import EPISODES, NETWORK_EPISODES, require_not_swept, scenario_of
 from beamgym.jobs.store import discard_store
 from beamgym.reports import FORMATS, check_writable, report_text, write_report
 from beamgym.reports.tables import printable
@@ -21,7 +21,10 @@ from beamgym.reports.tables import printable
 DEFAULT_POLICIES = "random,round-robin,max-weight,greedy-pair,igs,igs-feedback"
 _OUTPUTS = [kind for kind in FORMATS if kind != "terminal"]
 # The options that results depend on. Reports state them as part of the command.
-_RESULT_OPTIONS = "suite scenarios env set sweep policies wrappers episodes seed reference".split()  # noqa: SIM905
+_RESULT_OPTIONS = (
+    *("suite", "scenarios", "env", "set", "sweep", "policies", "wrappers", "neighbours", "scored_cell"),
+    *("episodes", "seed", "num_envs", "reference"),
+)
 _RESULT_SWITCHES = ("best_known", "no_optimum", "allow_pickle")
 _DEFAULT = Scenario()
 
@@ -51,7 +54,24 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="LABEL",
         help="let these models sample their actions (default: all)",
     )
-    add("--episodes", type=int, metavar="N", help=f"drops for each policy (default: {_DEFAULT.episodes})")
+    add(
+        "--num-envs",
+        type=int,
+        metavar="N",
+        help="give models batches of N observations; the scores are the same",
+    )
+    add(
+        "--neighbours",
+        metavar="POLICY",
+        help="in a network, score each policy in one cell, and play this in the others",
+    )
+    add("--scored-cell", type=int, metavar="N", help="that one cell (default: 0)")
+    add(
+        "--episodes",
+        type=int,
+        metavar="N",
+        help=f"drops for each policy (default: {EPISODES}; of a whole network, {NETWORK_EPISODES})",
+    )
     add("--seed", type=int, help=f"episode i is reset with this seed + i (default: {_DEFAULT.seed})")
     add("--sweep", metavar="KEY=A,B", help="keywords to vary, such as snr_db=10,20,30", **listed)
     add("--suite", metavar="NAME", help=f"fixed scenarios and test seeds: {', '.join(SUITES)}")
@@ -86,6 +106,9 @@ def run(arguments: argparse.Namespace) -> int:
             suite=suite,
             wrappers=_wrappers(arguments.wrappers),
             deterministic=_deterministic(arguments.stochastic),
+            num_envs=arguments.num_envs,
+            neighbours=arguments.neighbours,
+            scored_cell=arguments.scored_cell or 0,
             reference=arguments.reference,
             optimum=not arguments.no_optimum,
             best_known=arguments.best_known,
@@ -123,6 +146,7 @@ def _outputs(arguments: argparse.Namespace) -> dict[str, str]:
     paths = [os.path.realpath(path) for path in (*outputs.values(), arguments.store) if path]
     inputs = [
         *(policy for _, policy in _policies(arguments.policies)),
+        arguments.neighbours,
         *parse_settings(arguments.set).values(),
         *(name for word in arguments.wrappers for name in _split(word.rpartition("=")[2])),
     ]
@@ -189,7 +213,11 @@ def _scenarios(arguments: argparse.Namespace, suite: Suite | None) -> list[Scena
         raise InputError("--scenarios chooses among the scenarios of a suite. Add --suite standard.")
     if suite is not None and arguments.env != _DEFAULT.env_id:
         raise InputError("A suite names its own environments. Leave out --env, and choose with --scenarios.")
-    bases = [Scenario(arguments.env)] if suite is None else suite.choose(titles) or suite.scenarios
+    bases = (
+        [scenario_of(arguments.env, {}, arguments.episodes)]
+        if suite is None
+        else suite.choose(titles) or suite.scenarios
+    )
     changes = {
         name: value for name in ("episodes", "seed") if (value := getattr(arguments, name)) is not None
     }
@@ -203,7 +231,7 @@ def _command(arguments: argparse.Namespace) -> str:
     for name in _RESULT_OPTIONS:
         value = getattr(arguments, name)
         if value not in (None, []) and not (name == "env" and arguments.suite):
-            words += [f"--{name}", *(value if isinstance(value, list) else [str(value)])]
+            words += [f"--{name.replace('_', '-')}", *(value if isinstance(value, list) else [str(value)])]
     words += [] if arguments.stochastic is None else ["--stochastic", *arguments.stochastic]
     words += [f"--{name.replace('_', '-')}" for name in _RESULT_SWITCHES if getattr(arguments, name)]
     return shlex.join(words)

@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 
 from beamgym.errors import InputError, one_of
-from beamgym.evaluation.episode import trace_steps
 from beamgym.evaluation.intervals import mean_with_interval, paired
+from beamgym.evaluation.meter import trace_steps
 from beamgym.evaluation.metrics import METRICS, episode_metrics, headline_metric, link_warnings
 from beamgym.evaluation.planning import ScenarioPlan, episode_store, jobs_of, plan_scenarios
-from beamgym.evaluation.policy_specs import Policies, policy_specs
+from beamgym.evaluation.policy_specs import Policies, policy_specs, specs_with_neighbours
 from beamgym.evaluation.provenance import versions
 from beamgym.evaluation.results import Comparison, Crash, Result, Standings
-from beamgym.evaluation.scenarios import Scenario, Suite, require_not_swept, swept
+from beamgym.evaluation.scenarios import Scenario, Suite, require_not_swept, scenario_of, swept
 from beamgym.jobs import Finished, run_jobs
 from beamgym.jobs.job import import_from
 from beamgym.jobs.runner import check_workers
@@ -28,7 +28,7 @@ DEFAULT_REFERENCE = "igs"
 
 
 def evaluate(
-    policy: Any, env_id: str = "BeamSched-v0", episodes: int = 10, seed: int = 0, **keywords: Any
+    policy: Any, env_id: str = "BeamSched-v0", episodes: int | None = None, seed: int = 0, **keywords: Any
 ) -> Result:
     """Measure one policy. If it crashes, its error is raised.
 
@@ -38,7 +38,7 @@ def evaluate(
     Args:
         policy: anything that ``make_policy`` takes.
         env_id: the env, or ``"module:id"`` for one that your module registers.
-        episodes: how many to play, each with a new policy.
+        episodes: how many to play, each with a new policy. The default is 10, or 3 of a whole network.
         seed: episode i is ``reset(seed=seed + i)``, so every policy meets the same drops, fading and arrivals.
         **keywords: those of ``gym.make``, and the options of ``compare_scenarios``, such as ``wrappers``. On a
             small system, ``optimum=False`` saves the time that ``optimum_share`` takes.
@@ -49,7 +49,7 @@ def evaluate(
     for crash in comparison.crashes:
         raise crash.failure.exception(f"{crash.policy}, seed {crash.seeds[0]}")
     result = comparison.results[0]
-    for message in link_warnings(result.per_episode, comparison.standings[0].config):
+    for message in link_warnings(result.per_episode, comparison.standings[0].config, result.cells):
         warnings.warn(message, stacklevel=2)  # There is no table here whose notes would show it.
     return result
 
@@ -57,7 +57,7 @@ def evaluate(
 def compare(
     policies: Policies,
     env_id: str = "BeamSched-v0",
-    episodes: int = 10,
+    episodes: int | None = None,
     seed: int = 0,
     *,
     sweep: Mapping[str, Iterable[Any]] | None = None,
@@ -70,7 +70,7 @@ def compare(
     Args:
         policies: a list of what ``make_policy`` takes, or a dict of them by label.
         env_id: the env, or ``"module:id"`` for one that your module registers.
-        episodes: how many to play, each with a new policy.
+        episodes: how many to play, each with a new policy. The default is 10, or 3 of a whole network.
         seed: episode i is ``reset(seed=seed + i)``, so every policy meets the same drops, fading and arrivals.
         sweep: a list of values for each of some keywords. Every combination is a scenario.
         **keywords: those of ``gym.make``, and the options of ``compare_scenarios``, such as ``wrappers``. On a
@@ -79,7 +79,7 @@ def compare(
     option_names = (compare_scenarios.__kwdefaults__ or {}).keys() - {"suite"}
     options = {name: keywords.pop(name) for name in option_names if name in keywords}
     require_not_swept(keywords, sweep or {})
-    scenarios = swept(Scenario(env_id, keywords, episodes, seed), sweep or {})
+    scenarios = swept(scenario_of(env_id, keywords, episodes, seed), sweep or {})
     return compare_scenarios(policies, scenarios, **options)
 
 
@@ -90,6 +90,9 @@ def compare_scenarios(
     suite: Suite | None = None,
     wrappers: Any = None,
     deterministic: bool | Mapping[str, bool] = True,
+    num_envs: int | None = None,
+    neighbours: Any = None,
+    scored_cell: int = 0,
     reference: str | None = None,
     optimum: bool = True,
     best_known: bool = False,
@@ -110,6 +113,11 @@ def compare_scenarios(
             may hold names, and a ``VecNormalize`` or its file. A Stable-Baselines3 model needs only those that
             cannot be inferred from its spaces.
         deterministic: False, or a dict by label, lets models sample their actions.
+        num_envs: give each model batches of up to so many observations, from episodes that are played side by side.
+            In a network it counts cells. The results are the same, except for ``decision_ms``.
+        neighbours: in a network, the policy of all cells but one. Each of ``policies`` then plays that one cell, and
+            is scored on its users. In dicts of ``wrappers`` and ``deterministic``, its label is "neighbours".
+        scored_cell: the number of that cell.
         reference: the label of the policy that the others are paired with: ``igs`` if it is there, else the first.
         optimum: add the optimum, where it applies.
         best_known: add the best-known time-sharing, where it applies.
@@ -124,7 +132,9 @@ def compare_scenarios(
         suite, scenarios = scenarios, scenarios.scenarios
     check_workers(jobs, scheduler)
     import_from(os.getcwd())
-    specs = policy_specs(policies, wrappers, deterministic, allow_pickle)
+    specs, others = specs_with_neighbours(policies, neighbours, wrappers, deterministic, allow_pickle)
+    if others is None and scored_cell != 0:
+        raise InputError("scored_cell needs a policy for the other cells. Add neighbours= (--neighbours).")
     labels = [spec.label for spec in specs]
     if reference is not None:
         one_of("reference", reference, labels)
@@ -138,6 +148,9 @@ def compare_scenarios(
         allow_pickle=allow_pickle,
         in_suite=suite is not None,
         stored=store is not None,
+        num_envs=num_envs,
+        neighbours=others,
+        scored_cell=scored_cell,
     )
     finished = run_jobs(
         jobs_of(plans, allow_pickle),
@@ -146,7 +159,9 @@ def compare_scenarios(
         store=None if store is None else episode_store(store, plans, restart),
         progress="episodes" if progress else None,
     )
-    modified = suite is not None and any(scenario not in suite.scenarios for scenario in scenarios)
+    modified = suite is not None and (
+        others is not None or any(each not in suite.scenarios for each in scenarios)
+    )
     return Comparison(
         [_standings(plan, finished, reference) for plan in plans],
         versions(),
@@ -173,8 +188,12 @@ def _standings(plan: ScenarioPlan, finished: Finished, reference: str | None) ->
     steps, results, bound_results = plan.record["steps"], [], []
     for label, episodes in records.items():
         entries = _entries(plan, label, episodes, columns, reference) | infos[label].record
-        entries["warnings"] = [*entries["warnings"], *link_warnings(columns[label], plan.config)]
+        entries["warnings"] = [
+            *entries["warnings"],
+            *link_warnings(columns[label], plan.config, entries["cells"]),
+        ]
         entries["episode_steps"] = [episode.get("steps", steps) for episode in episodes]
+        entries["batch_size"] = max(episode.get("batch_size", 1) for episode in episodes)
         entries["queue_trace"] = _queue_trace(episodes, steps)
         entries |= {"packet_delays": _packet_delays(episodes), "rank_shares": _rank_shares(episodes)}
         results.append(Result(entries))
@@ -211,6 +230,8 @@ def _entries(
         "sweep": plan.record["sweep"],
         "episodes": plan.scenario.episodes,
         "seed": plan.scenario.seed,
+        "cells": len(records[0]["rates"]) // plan.config.users,
+        "neighbours": plan.record.get("neighbours"),
         "headline": headline_metric(plan.config),
         **{name: summaries[name][0] if name in summaries else None for name in METRICS},
         "intervals": {name: interval for name, (_, interval) in summaries.items()},

@@ -1,35 +1,67 @@
-"""The jobs of an evaluation: playing and measuring one episode of a policy, and solving one drop for a bound."""
+"""The jobs of an evaluation: playing and measuring episodes of a policy, and solving one drop for a bound."""
 
 import copy
 import inspect
 import random
 import sys
-import time
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
+from enum import Enum
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
 
 from beamgym.engine.lookup import simulators_of
-from beamgym.engine.observation import hidden_keys
-from beamgym.errors import InputError
+from beamgym.evaluation.cells import CellEnv
+from beamgym.evaluation.meter import Meter
 from beamgym.evaluation.metrics import BEST_KNOWN, OPTIMUM
+from beamgym.evaluation.players import BatchDecider, CellPlayer, Decider, Network, NotBatchable, Player, play
 from beamgym.evaluation.provenance import processor
 from beamgym.evaluation.scenarios import Scenario, episode_steps
-from beamgym.evaluation.wrapping import Wrapper, wrap_for
+from beamgym.evaluation.wrapping import Wrapper, plays_in_cells, wrap_for
 from beamgym.own import load_entry
-from beamgym.policies.bound import SchedulerPolicy, blanked
 from beamgym.policies.functions import role_of
-from beamgym.policies.registry import is_ready, resolve
+from beamgym.policies.registry import copy_for_cell, is_ready, resolve
 from beamgym.policies.view import View
 
 WARM_UP_STEPS = 3
-TRACE_POINTS = 200
-_FIRST_ENV = np.array([0])
 _BOUND_SOLVERS = {OPTIMUM: "baselines.optimum:optimum", BEST_KNOWN: "baselines.optimum:best_known"}
+
+
+class Batching(Enum):
+    """What a model gets at each call."""
+
+    NONE = "one observation, with no batch axis"
+    SINGLE = "a batch of one observation"
+    ALL = "a batch of all the episodes and cells that it plays"
+
+
+class Neighbours(NamedTuple):
+    """The policy that plays every cell of a network but the ``scored_cell``."""
+
+    source: Any
+    wrappers: Sequence[Wrapper]
+    deterministic: bool
+    scored_cell: int
+
+
+class PolicySetup(NamedTuple):
+    """A policy's resolved ``source``, how it is played, and among which ``neighbours``."""
+
+    source: Any
+    wrappers: Sequence[Wrapper]
+    deterministic: bool
+    neighbours: Neighbours | None
+    batching: Batching
+
+    def resolved(self, allow_pickle: bool) -> "PolicySetup":
+        """The same, with names and paths replaced by what they stand for."""
+        others = self.neighbours and self.neighbours._replace(
+            source=resolve(self.neighbours.source, allow_pickle)
+        )
+        return self._replace(source=resolve(self.source, allow_pickle), neighbours=others)
 
 
 def play_episode(
@@ -39,29 +71,120 @@ def play_episode(
     allow_pickle: bool = False,
     wrappers: Sequence[Wrapper] = (),
     deterministic: bool = True,
+    neighbours: Neighbours | None = None,
+    batching: Batching = Batching.NONE,
 ) -> dict[str, Any]:
-    """Play a new policy under new ``wrappers`` from ``reset(seed=seed)`` to the end, and return the record.
+    """Play a new policy under new ``wrappers`` from ``reset(seed=seed)`` to the end, and return the record."""
+    return play_episodes(
+        source, scenario, [seed], allow_pickle, wrappers, deterministic, neighbours, batching
+    )[0]
 
-    A throwaway policy first takes a few steps, so that compilation is not timed. An object that cannot be
-    copied gets no such warm-up, which might change it; its first decision is left out of the time instead.
+
+def play_episodes(
+    source: Any, scenario: Scenario, seeds: Sequence[int], allow_pickle: bool, *how: Any
+) -> list[dict[str, Any]]:
+    """``play_episode`` for each of the ``seeds``, side by side if that gives the same records."""
+    setup = PolicySetup(source, *how).resolved(allow_pickle)
+    try:
+        return _timed_records(setup, scenario, seeds)
+    except NotBatchable:
+        alone = setup._replace(batching=Batching.SINGLE)
+        return [_timed_records(alone, scenario, [seed])[0] for seed in seeds]
+
+
+def _timed_records(setup: PolicySetup, scenario: Scenario, seeds: Sequence[int]) -> list[dict[str, Any]]:
+    """A throwaway policy first takes a few steps, so that compilation is not timed.
+
+    An object that cannot be copied gets no such warm-up, which might change it. Its first decision is left out of
+    the time instead.
     """
-    source = resolve(source, allow_pickle)
     with ExitStack() as stack:
 
-        def run(instance: Any, env: gym.Env, steps: int) -> dict[str, Any]:
-            with seeded_globals(seed):
-                return _play(instance, Meter(env, steps), wrappers, seed, deterministic)
+        def new_envs() -> list[gym.Env]:
+            return [stack.enter_context(closing(scenario.make_env())) for _ in seeds]
 
-        env = stack.enter_context(closing(scenario.make_env()))
-        steps, warm_up_copy = episode_steps(env), _fresh_copy(source)
-        if warm_up_copy is not None:
-            run(warm_up_copy, env, min(WARM_UP_STEPS, steps))
+        envs = new_envs()
+        steps, sources = episode_steps(envs[0]), [setup.source, (setup.neighbours or setup).source]
+        warms_up = all(_fresh_copy(each) is not None for each in sources)
+        if warms_up:
+            play_slots(setup, envs, seeds, min(WARM_UP_STEPS, steps))
             if not scenario.shipped:  # A user's env may remember its earlier episodes.
-                env = stack.enter_context(closing(scenario.make_env()))
-        record = run(source if warm_up_copy is None else _fresh_copy(source), env, steps)
-    seconds = record.pop("seconds")
-    timed = seconds[1:] if warm_up_copy is None and len(seconds) > 1 else seconds
-    return {**record, "decision_ms": 1000 * float(timed.mean()), "processor": processor()}
+                envs = new_envs()
+        records = play_slots(setup, envs, seeds, steps)
+    for record in records:
+        seconds = record.pop("seconds")
+        timed = seconds[1:] if not warms_up and len(seconds) > 1 else seconds
+        record |= {"decision_ms": 1000 * float(timed.mean()), "processor": processor()}
+    return records
+
+
+def play_slots(
+    setup: PolicySetup, envs: Sequence[gym.Env], seeds: Sequence[int], slots: int, keep_actions: bool = False
+) -> list[dict[str, Any]]:
+    """Play up to so many ``slots`` of an episode in each of the ``envs``, with new policies and wrappers.
+
+    A record's return and ``seconds`` are the means over the cells that are scored.
+    """
+    neighbours = setup.neighbours
+    meters = [Meter(env, slots, neighbours and neighbours.scored_cell) for env in envs]
+    scored: list[list[Player]] = []
+    others: list[Player] = []
+    networks: list[Network] = []
+    with ExitStack() as stack, seeded_globals(seeds[0]):
+        in_cells = plays_in_cells(setup.source, envs[0], setup.wrappers)
+        for meter, seed in zip(meters, seeds, strict=True):
+            if in_cells:
+                cells = _cell_players(setup, meter, stack)
+                networks.append(Network(meter, cells))
+                networks[-1].reset(seed)
+                scored.append([cells[neighbours.scored_cell]] if neighbours else [*cells])
+                others += [player for player in cells if player not in scored[-1]]
+            else:
+                source = _copy_or_itself(setup.source)
+                scored.append([Player(wrap_for(source, meter, setup.wrappers), meter, meter)])
+                scored[-1][0].reset(seed)
+        players = [player for each in scored for player in each]
+        for player in players:
+            player.actions = [] if keep_actions else None
+        deciders = _deciders(players, setup)
+        play(
+            [*deciders, *(Decider(each, neighbours.deterministic) for each in others if neighbours)], networks
+        )
+    # A central model decides for all of its network's cells at once.
+    cells_each = 1 if in_cells else simulators_of(envs[0])[0].batch
+    return [
+        {
+            **meter.record(),
+            "knows": deciders[0].policy.knows,
+            "episode_return": sum(player.episode_return for player in own) / len(own),
+            "seconds": np.mean([player.seconds[: meter.slots] for player in own], axis=0) / cells_each,
+            "batch_size": len(deciders[0].players) * cells_each,
+            **({"actions": [player.actions for player in own]} if keep_actions else {}),
+        }
+        for meter, own in zip(meters, scored, strict=True)
+    ]
+
+
+def _cell_players(setup: PolicySetup, meter: Meter, stack: ExitStack) -> list[CellPlayer]:
+    """A player for each cell of a network. Those that decide alone have their own copies of their policy."""
+    players, neighbours = [], setup.neighbours
+    for row in range(simulators_of(meter)[0].batch):
+        if neighbours and row != neighbours.scored_cell:
+            source, wrappers = copy_for_cell(neighbours.source), neighbours.wrappers
+        elif neighbours or setup.batching is Batching.ALL:
+            source, wrappers = _copy_or_itself(setup.source), setup.wrappers
+        else:
+            source, wrappers = copy_for_cell(setup.source), setup.wrappers
+        cell = CellEnv(meter, row)
+        players.append(CellPlayer(wrap_for(source, cell, wrappers), cell, meter, stack))
+    return players
+
+
+def _deciders(players: list[Player], setup: PolicySetup) -> list[Decider]:
+    if setup.batching is Batching.NONE:
+        return [Decider(player, setup.deterministic) for player in players]
+    batches = [players] if setup.batching is Batching.ALL else [[player] for player in players]
+    return [BatchDecider(batch, setup.deterministic) for batch in batches]
 
 
 def solve_drop(bound: str, scenario: Scenario, seed: int) -> dict[str, Any]:
@@ -72,105 +195,9 @@ def solve_drop(bound: str, scenario: Scenario, seed: int) -> dict[str, Any]:
     return {"rates": np.asarray(solution.rates, np.float64), "gap": solution.gap}
 
 
-def trace_steps(steps: int) -> np.ndarray:
-    """The slots, counted from 1, after which the mean queue is recorded."""
-    return np.linspace(1, steps, min(steps, TRACE_POINTS)).round().astype(np.int64)
-
-
-class Meter(gym.Wrapper):
-    """Adds up what ``env`` serves in one episode, and ends that episode after ``limit`` slots at the latest.
-
-    It lies beneath the policy's wrappers. An env may spread a slot over several steps, so a step counts as a slot
-    only if its info has ``served``.
-    """
-
-    def __init__(self, env: gym.Env, limit: int) -> None:
-        super().__init__(env)
-        self.limit, self.slots = limit, 0
-        self.seconds = 0.0
-        """The time spent in the env."""
-        self.knows: str | None = None
-        """If set, entries that a policy of this level may not know are blanked before any wrapper sees them."""
-        self._simulator = simulators_of(env)[0]
-        self._served, self._arrived = np.zeros((2, self._simulator.config.receivers))
-        self._queued = np.zeros(self._simulator.config.users)
-        self._mean_queue = np.full(limit, np.nan)
-
-    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> Any:
-        observation, info = self.env.reset(seed=seed, options=options)
-        return self._shown(observation), info
-
-    def step(self, action: Any) -> Any:
-        start = time.perf_counter()
-        observation, reward, terminated, truncated, info = self.env.step(action)
-        if "served" in info and self.slots < self.limit:
-            queues = self._queues()
-            self._served += info["served"]
-            self._arrived += info.get("arrived", 0.0)
-            self._queued += queues
-            self._mean_queue[self.slots] = queues.sum() / len(queues)
-            self.slots += 1
-        observation = self._shown(observation)
-        self.seconds += time.perf_counter() - start
-        return observation, reward, terminated, truncated or self.slots == self.limit, info
-
-    def record(self) -> dict[str, Any]:
-        """The means over the slots played, by user. ``queue_trace`` is NaN after an early end."""
-        if not self.slots:
-            raise InputError('No step of this env had "served" in its info. Pass on that of BeamSchedEnv.')
-        by_user = (self._simulator.config.users, -1)  # The rates of one user's rows add up.
-        return {
-            **self._simulator.metrics(0),
-            "steps": self.slots,
-            "rates": self._served.reshape(by_user).sum(axis=1) / self.slots,
-            "offered": self._arrived.reshape(by_user).sum(axis=1) / self.slots,
-            "queues": self._queued / self.slots,
-            "queue_trace": self._mean_queue[trace_steps(self.limit) - 1],
-        }
-
-    def _queues(self) -> np.ndarray:
-        """Each user's virtual queue or, under real traffic, all its bits that have arrived and are not delivered.
-
-        The latter include bits in flight and lost bits, so that losing a bit does not shorten its delay.
-        """
-        traffic = self._simulator.pipeline.traffic
-        return traffic.undelivered(_FIRST_ENV)[0] if traffic.real else traffic.queues[0]
-
-    def _shown(self, observation: Any) -> Any:
-        if self.knows is None:
-            return observation
-        return blanked(observation, hidden_keys(self._simulator.config, self.knows))
-
-
-def _play(
-    source: Any, meter: Meter, wrappers: Sequence[Wrapper], seed: int, deterministic: bool
-) -> dict[str, Any]:
-    """Play one episode. A slot's time covers its decisions and the policy's wrappers, but not the env."""
-    wrapped = wrap_for(source, meter, wrappers)
-    env = wrapped.env
-    if wrapped.wrappers:
-        meter.knows = getattr(wrapped.source, "knows", None)
-    observation, _ = env.reset(seed=seed)
-    policy = wrapped.policy()
-    reads_env = isinstance(policy, SchedulerPolicy)
-    seconds = np.zeros(meter.limit)
-    episode_return, state, first, ended = 0.0, None, True, False
-    while not ended:
-        slot, starts = meter.slots, np.array([first])
-        start = time.perf_counter()
-        action, state = policy.predict(None if reads_env else observation, state, starts, deterministic)
-        decided, in_env = time.perf_counter(), meter.seconds
-        observation, reward, terminated, truncated, _ = env.step(action)
-        in_wrappers = time.perf_counter() - decided - (meter.seconds - in_env) if wrapped.wrappers else 0.0
-        seconds[slot] += decided - start + in_wrappers
-        episode_return += float(reward)
-        first, ended = False, terminated or truncated or meter.slots == meter.limit
-    return {
-        **meter.record(),
-        "knows": policy.knows,
-        "episode_return": episode_return,
-        "seconds": seconds[: meter.slots],
-    }
+def _copy_or_itself(source: Any) -> Any:
+    copied = _fresh_copy(source)
+    return source if copied is None else copied
 
 
 def _fresh_copy(source: Any) -> Any:

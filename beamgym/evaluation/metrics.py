@@ -27,6 +27,7 @@ METRICS = {
     "utility": Metric("utility", signed=True),
     "geomean_rate": Metric("geomean rate", RATE_UNIT),
     "sum_rate": Metric("sum rate", RATE_UNIT),
+    "neighbours_sum_rate": Metric("neighbours' sum rate", RATE_UNIT),
     "jain": Metric("Jain"),
     "p5_rate": Metric("5% rate", RATE_UNIT),
     "starved_users": Metric("starved", "users", lower_is_better=True),
@@ -99,11 +100,14 @@ def weakest_users_metric(source: Config | Mapping[str, Any]) -> str:
 
 
 def utility(rates: np.ndarray, config: Config) -> float:
-    """``Σ log(R̄_n + c)``, which is −∞ if a user has nothing and c = 0, or ``Σ R̄_n``."""
-    if not config.fair:
-        return float(rates.sum())
+    """``Σ log(R̄_n + c)``, which is −∞ if a user has nothing and c = 0, or ``Σ R̄_n``. In a network it is per cell."""
     with np.errstate(divide="ignore"):
-        return float(np.log(rates + config.pf_offset).sum())
+        return _sum_per_cell(np.log(rates + config.pf_offset) if config.fair else rates, config)
+
+
+def _sum_per_cell(values: np.ndarray, config: Config) -> float:
+    """``values`` has an entry for each user of one or more cells."""
+    return float(values.sum()) / (len(values) // config.users if getattr(config, "cells", 1) > 1 else 1)
 
 
 def episode_metrics(
@@ -123,7 +127,7 @@ def rate_metrics(rates: np.ndarray, config: Config) -> dict[str, float]:
     metrics = {
         "utility": utility(rates, config),
         "geomean_rate": float(np.exp(np.log(rates).mean())) if rates.all() else 0.0,
-        "sum_rate": float(rates.sum()),
+        "sum_rate": _sum_per_cell(rates, config),
         "jain": float(relative.mean() ** 2 / np.mean(relative**2)) if rates.any() else math.nan,
         "p5_rate": float(np.percentile(rates, 5)),
         "starved_users": float(np.sum(rates == 0)),
@@ -157,10 +161,11 @@ def share_of(rates: np.ndarray, best: np.ndarray, config: Config) -> float:
     return math.exp((ours - theirs) / len(rates)) if math.isfinite(theirs) else math.nan
 
 
-def link_warnings(per_episode: Mapping[str, Any], config: Config) -> Iterator[str]:
+def link_warnings(per_episode: Mapping[str, Any], config: Config, cells: int = 1) -> Iterator[str]:
     """A warning for each sign that the outer loop of link adaptation (OLLA) did not hold its target BLER.
 
-    ``per_episode`` has each metric's value in each episode. The BLERs are taken over the blocks of all episodes.
+    ``per_episode`` has each metric's value in each episode, over so many ``cells``. The BLERs are taken over the
+    blocks of all episodes.
     """
     columns = {name: np.asarray(values, float) for name, values in per_episode.items()}
     if "first_tries" not in columns or not (tries := columns["first_tries"]).any():
@@ -170,7 +175,7 @@ def link_warnings(per_episode: Mapping[str, Any], config: Config) -> Iterator[st
         _pooled_bler(columns["bler"], tries),
         _pooled_bler(columns["adapted_bler"], adapted_tries),
     )
-    settled = adapted_tries.mean() >= _SETTLED_TRIES * config.users
+    settled = adapted_tries.mean() >= _SETTLED_TRIES * config.users * cells
     stale_csi = (
         "The true SINR is far under the predicted one, usually because too many layers are sent on old or noisy "
         "channel estimates. Schedule fewer layers, or lower csi_period or csi_error_db."

@@ -12,15 +12,19 @@ import numpy as np
 from beamgym.engine.lookup import simulators_of
 from beamgym.errors import InputError, one_of
 from beamgym.evaluation import provenance
-from beamgym.evaluation.episode import seeded_globals
+from beamgym.evaluation.cells import CellEnv
+from beamgym.evaluation.episode import Batching, seeded_globals
 from beamgym.evaluation.metrics import SHARE_METRICS
-from beamgym.evaluation.wrapping import Wrapper, checked_wrappers, wrap_for, wrapper_name
+from beamgym.evaluation.wrapping import Wrapper, checked_wrappers, plays_in_cells, wrap_for, wrapper_name
 from beamgym.identity import files_digest, identify, name_of
 from beamgym.policies.bound import ObservingPolicy, SchedulerPolicy
+from beamgym.policies.cells import PerCellPolicy
 from beamgym.policies.functions import is_module
+from beamgym.policies.layers import is_central_env
 from beamgym.policies.registry import ARCHIVED, SHIPPED, is_sb3_object, policy_entry, resolve
 
 ALL = "all"
+NEIGHBOURS = "neighbours"
 
 Policies = Iterable[Any] | Mapping[str, Any]
 
@@ -100,6 +104,25 @@ def policy_specs(
     ]
 
 
+def specs_with_neighbours(
+    policies: Policies, neighbours: Any, wrappers: Any, deterministic: Any, allow_pickle: bool
+) -> tuple[list[PolicySpec], PolicySpec | None]:
+    """``policy_specs``, and the spec of any ``neighbours``. Their options are those under the label "neighbours"."""
+    if neighbours is None:
+        return policy_specs(policies, wrappers, deterministic, allow_pickle), None
+    if isinstance(neighbours, list | tuple | Mapping) or len(policy_specs([neighbours])) > 1:
+        raise InputError('neighbours takes one policy, such as "robust-greedy". Run a comparison for each.')
+    options, theirs = [wrappers, deterministic], [None, True]
+    for index, given in enumerate(options):
+        if isinstance(given, Mapping):
+            options[index] = dict(given)
+            theirs[index] = options[index].pop(NEIGHBOURS, theirs[index])
+    specs = policy_specs(policies, options[0], options[1], allow_pickle)
+    if any(spec.label == NEIGHBOURS for spec in specs):
+        raise InputError(f"The label {NEIGHBOURS!r} stands for the other cells' policy. Give yours another.")
+    return specs, policy_specs([neighbours], theirs[0], theirs[1], allow_pickle)[0]
+
+
 def _by_label(option: str, given: Any, labels: list[str], default: Any) -> dict[str, Any]:
     if not isinstance(given, Mapping):
         return dict.fromkeys(labels, given)
@@ -123,7 +146,8 @@ def _check(spec: PolicySpec, labels: list[str]) -> None:
     if labels.count(label) > 1:
         raise InputError(f"Two policies go by the name {label!r}. List it once, or give one a label.")
     given = spec.given
-    if isinstance(given, SchedulerPolicy) or (isinstance(given, ObservingPolicy) and given.reads_masks):
+    reads_masks = isinstance(given, ObservingPolicy) and given.reads_masks
+    if isinstance(given, SchedulerPolicy | PerCellPolicy) or reads_masks:
         raise InputError(
             "A policy from make_policy follows the env that it was made for, and an evaluation makes its own "
             "envs. Give the policy's name, class or path instead."
@@ -146,6 +170,11 @@ class PolicyInfo:
     """The reasons why its score may be wrong."""
     rank: int = 0
     """The rank of the env's covariances."""
+    is_model: bool = False
+    """Whether it reads observations, so that it may take batches of them."""
+    central: bool = False
+    """Whether it plays a whole network, rather than a copy of it each cell."""
+    batching: Batching = Batching.NONE
 
     def is_pinned_as(self, stored: Mapping[str, Any]) -> bool:
         """Whether this is the policy that an earlier run ``stored``, and one whose decisions releases keep.
@@ -167,6 +196,7 @@ class PolicyInfo:
             "fingerprint": self.fingerprint,
             "wrappers": self.wrappers,
             "deterministic": self.spec.deterministic,
+            "central": self.central,
             "warnings": self.warnings,
         }
 
@@ -184,7 +214,8 @@ def inspect_policy(
         # The fingerprint comes first, since making a policy may fill the caches of its module.
         fingerprint = files_digest(files) or identify(source, opaque=provenance.ENV_PARTS)
         with seeded_globals(0):
-            wrapped = wrap_for(source, env, spec.wrappers)
+            in_cells = plays_in_cells(source, env, spec.wrappers)
+            wrapped = wrap_for(source, CellEnv(env, 0) if in_cells else env, spec.wrappers)
             policy = wrapped.policy()
     except InputError:
         raise
@@ -202,4 +233,7 @@ def inspect_policy(
         parts = env_identity, fingerprint, code, wrapped.wrappers, spec.deterministic
         identity = identify(parts, opaque=provenance.ENV_PARTS)
     names, rank = [wrapper_name(each) for each in wrapped.wrappers], simulators_of(env)[0].model.rank
-    return PolicyInfo(spec, policy.knows, fingerprint, identity, names, wrapped.warnings, rank)
+    is_model, central = isinstance(policy, ObservingPolicy), is_central_env(env) and not in_cells
+    return PolicyInfo(
+        spec, policy.knows, fingerprint, identity, names, wrapped.warnings, rank, is_model, central
+    )

@@ -25,6 +25,7 @@ from beamgym.radio import codebooks
 from beamgym.registration import ALL_IDS, make_env, users_envs
 
 MAX_EPISODES = 100_000
+EPISODES, NETWORK_EPISODES = 10, 3  # the defaults. One drop of a network has hundreds of users.
 MAX_SWEEP_POINTS = 1000
 _KEYWORDS = [*(each.name for each in dataclasses.fields(Config)), "max_episode_steps"]
 # The keywords that take a path, each with the values that stay names even if a file of that name exists.
@@ -39,7 +40,7 @@ class Scenario:
     """The env, or ``"module:id"`` for one that a module registers."""
     keywords: Mapping[str, Any] = field(default_factory=dict)
     """The keywords of ``gym.make``."""
-    episodes: int = 10
+    episodes: int = EPISODES
     """The number of episodes that each policy plays."""
     seed: int = 0
     """The seed of the first episode."""
@@ -49,6 +50,8 @@ class Scenario:
     """The keywords that make it one point of a sweep."""
     specs: tuple[EnvSpec, ...] = field(default=(), compare=False, repr=False, kw_only=True)
     """Users' registered envs, for a worker that has not run the code that registers them."""
+    network_episodes: int | None = field(default=None, compare=False, repr=False, kw_only=True)
+    """If set, it replaces ``episodes`` where the env turns out to be a network and all its cells are scored."""
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "episodes", whole_number("episodes", self.episodes, high=MAX_EPISODES))
@@ -102,6 +105,13 @@ class Scenario:
                 keywords |= {key: path} if os.path.exists(path) else {}
         specs = () if self.shipped else tuple(_portable_specs())
         return dataclasses.replace(self, keywords=keywords, sweep={}, specs=specs)
+
+
+def scenario_of(env_id: str, keywords: Mapping[str, Any], episodes: int | None, seed: int = 0) -> Scenario:
+    """A scenario, which has the default number of episodes for its env if ``episodes`` is None."""
+    if episodes is None:
+        return Scenario(env_id, keywords, seed=seed, network_episodes=NETWORK_EPISODES)
+    return Scenario(env_id, keywords, episodes, seed)
 
 
 def episode_steps(env: gym.Env) -> int:

@@ -4,6 +4,7 @@ import inspect
 import itertools
 import os
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -11,13 +12,12 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 
 from beamgym import wrappers as own_wrappers
-from beamgym.engine.lookup import simulators_of
 from beamgym.errors import InputError, unknown_name
 from beamgym.evaluation.normalising import Statistics, is_normaliser, load_normaliser
 from beamgym.identity import short_name
 from beamgym.own import load_entry
 from beamgym.policies.bound import ObservingPolicy, SchedulerPolicy
-from beamgym.policies.layers import layers_of, shapes_of
+from beamgym.policies.layers import downlinks_of, fits, has_spaces, is_central_env, layers_of, shapes_of
 from beamgym.policies.registry import SavedAgent, bind, is_ready
 from beamgym.policies.view import View
 
@@ -42,7 +42,7 @@ class Wrapped(NamedTuple):
     def policy(self) -> SchedulerPolicy | ObservingPolicy:
         """Make the policy, once the env has been reset."""
         policy = bind(self.source, self.env)
-        own = View(simulators_of(self.env)[0], 0, "statistical").action_space
+        own = View(*downlinks_of(self.env)[0], "statistical").action_space
         acts_on_env = isinstance(policy, SchedulerPolicy) or hasattr(policy.model, "reads_env_observation")
         if acts_on_env and shapes_of(self.env.action_space) != shapes_of(own):
             raise InputError(
@@ -69,12 +69,12 @@ def wrapper_name(wrapper: Wrapper) -> str:
 def wrap_for(source: Any, env: gym.Env, given: Sequence[Wrapper] = ()) -> Wrapped:
     """Apply ``given`` in order, then any wrappers that a model's spaces and normalisation still need."""
     if isinstance(source, SavedAgent):
-        source = source(View(simulators_of(env)[0], 0, "statistical"))
+        source = source(View(*downlinks_of(env)[0], "statistical"))
     # If the last wrapper is a normalisation, it stays outside the inferred ones.
     last = [each for each in given[-1:] if isinstance(each, Statistics)]
     wrappers, warnings = list(given[: len(given) - len(last)]), list[str]()
     env = _applied(wrappers, env)
-    if is_ready(source) and all(isinstance(each, gym.Space) for each in _spaces(source)):
+    if is_ready(source) and has_spaces(source):
         more = _inferred_wrappers(source, env)
         env, wrappers = _applied(more, env), wrappers + more
     if hasattr(source, "trained_under"):
@@ -84,6 +84,16 @@ def wrap_for(source: Any, env: gym.Env, given: Sequence[Wrapper] = ()) -> Wrappe
             warnings += [source.doubt] if source.doubt else []
     last = [each for each in last if each.moments]
     return Wrapped(source, _applied(last, env), wrappers + last, warnings)
+
+
+def plays_in_cells(source: Any, env: gym.Env, given: Sequence[Wrapper]) -> bool:
+    """Whether ``env`` is a network, and ``source`` is a policy for one cell rather than for the central env."""
+    if not is_central_env(env) or getattr(source, "central", False):
+        return False
+    if is_ready(source) and has_spaces(source):
+        with suppress(Exception):  # A cell's wrappers may raise anything on the central env.
+            return not fits(source, wrap_for(source, env, given).env)
+    return True
 
 
 def _wrapper(given: Any, allow_pickle: bool) -> Wrapper:

@@ -37,6 +37,20 @@ class Job:
     """The function's keyword arguments."""
     settings: Mapping[str, Any] = field(default_factory=dict)
     identity: str | None = ""
+    merging: "Merging | None" = None
+    """How it can run together with other jobs."""
+
+
+@dataclass(frozen=True)
+class Merging:
+    """Up to ``size`` waiting jobs of one ``group`` run as the job ``merge(jobs)``, which returns their values.
+
+    Each value is still stored by itself. If the merged job fails, its jobs run again one by one.
+    """
+
+    group: str
+    size: int
+    merge: Callable[[list[Job]], Job]
 
 
 class JobError(RuntimeError):

@@ -5,7 +5,7 @@ import sys
 from collections import Counter
 from collections.abc import Generator, Iterable, Sequence
 from contextlib import closing, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from tqdm import tqdm
@@ -14,11 +14,13 @@ from beamgym.errors import InputError, whole_number
 from beamgym.jobs.cluster import on_cluster
 from beamgym.jobs.job import Failure, Job, attempt, import_from
 from beamgym.jobs.limits import one_thread
-from beamgym.jobs.packing import unpack
+from beamgym.jobs.packing import pack, unpack
 from beamgym.jobs.processes import on_processes
 from beamgym.jobs.store import Store
 
 MAX_WORKERS = 1024
+
+Outcomes = Generator[tuple[Job, bytes | Failure], None, None]
 
 
 @dataclass(frozen=True)
@@ -74,10 +76,7 @@ def iterate_jobs(
         if not waiting:
             return
         import_from(os.getcwd())
-        if scheduler is not None:
-            outcomes = on_cluster(waiting, scheduler)
-        else:
-            outcomes = on_processes(waiting, workers) if workers > 1 else _in_process(waiting)
+        outcomes = _merged_outcomes(waiting, workers, scheduler)
         with closing(outcomes), _bar(progress, len(jobs), len(jobs) - len(waiting)) as bar:
             failed = 0
             for job, outcome in outcomes:
@@ -113,7 +112,46 @@ def check_workers(workers: int, scheduler: Any) -> None:
         raise InputError(f"jobs={workers} and a Dask scheduler both say where to run. Leave one of them out.")
 
 
-def _in_process(jobs: Sequence[Job]) -> Generator[tuple[Job, bytes | Failure], None, None]:
+def _merged_outcomes(jobs: list[Job], workers: int, scheduler: Any) -> Outcomes:
+    """Each job's outcome. Those that allow it run together."""
+    members = {group[0].key: group for group in _groups(jobs)}
+    merged = [
+        replace(first.merging.merge([first, *rest]), key=first.key) if rest and first.merging else first
+        for first, *rest in members.values()
+    ]
+    again: list[Job] = []
+    with closing(_outcomes(merged, workers, scheduler)) as outcomes:
+        for job, outcome in outcomes:
+            if len(group := members[job.key]) == 1:
+                yield job, outcome
+            elif isinstance(outcome, Failure):
+                again += group
+            else:
+                yield from zip(group, map(pack, unpack(outcome)), strict=True)
+    if again:
+        yield from _outcomes(again, workers, scheduler)
+
+
+def _groups(jobs: list[Job]) -> list[list[Job]]:
+    """The jobs that run together, in the order of the first of each."""
+    groups: list[list[Job]] = []
+    latest: dict[str, list[Job]] = {}
+    for job in jobs:
+        if job.merging and 0 < len(group := latest.get(job.merging.group, [])) < job.merging.size:
+            group.append(job)
+        else:
+            groups.append([job])
+            latest |= {job.merging.group: groups[-1]} if job.merging else {}
+    return groups
+
+
+def _outcomes(jobs: list[Job], workers: int, scheduler: Any) -> Outcomes:
+    if scheduler is not None:
+        return on_cluster(jobs, scheduler)
+    return on_processes(jobs, workers) if workers > 1 else _in_process(jobs)
+
+
+def _in_process(jobs: Sequence[Job]) -> Outcomes:
     with one_thread():
         for job in jobs:
             yield job, attempt(job)

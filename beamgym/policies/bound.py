@@ -15,7 +15,7 @@ from beamgym.engine.simulator import Simulator
 from beamgym.errors import InputError
 from beamgym.identity import identify
 from beamgym.mac.schedule import schedule_action
-from beamgym.policies.layers import Bounds, ObservationReader, mask_source
+from beamgym.policies.layers import Bounds, ObservationReader, is_central_env, mask_source
 from beamgym.policies.observed import NotObserved, ObservedView, is_identical, rows_that_differ
 from beamgym.policies.view import View, shown_knowledge
 
@@ -70,7 +70,7 @@ class SchedulerPolicy(_WarnsOnce):
         self.knows = shown_knowledge(views[0].config, views[0].knows)
         if hasattr(schedulers[0], "require_fit"):
             schedulers[0].require_fit(views[0])
-        self._reader = ObservationReader(env)
+        self._reader, self._has_cells = ObservationReader(env), is_central_env(env)
         self._latest: tuple[Any, str | None] = None, None
 
     def predict(
@@ -81,8 +81,8 @@ class SchedulerPolicy(_WarnsOnce):
         For the env's present observation, or for None, the schedulers read the env itself. Any other is
         answered from its own entries if it has ``factors``, and otherwise for the env, with a warning.
         """
-        several = len(self._views) if len(self._views) > 1 else None
-        rows = several if observation is None else self._reader.batch_size(observation)
+        several = len(self._views) if len(self._views) > 1 or self._has_cells else None
+        rows = several if observation is None or self._has_cells else self._reader.batch_size(observation)
         views = self._views if observation is None else self._views_for(observation, rows)
         try:
             actions = self._decide(views, rows)

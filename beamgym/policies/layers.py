@@ -5,19 +5,22 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from gymnasium import spaces
+from gymnasium import Env, spaces
 
 from beamgym.engine.lookup import simulators_of
 from beamgym.engine.observation import Observation
+from beamgym.engine.simulator import Simulator
 
 # Layers are known by the names of their classes, so that their libraries need not be imported.
 _KEEP_VALUES = {
-    *("BeamSchedEnv", "BeamSchedVectorEnv", "SyncVectorEnv", "DummyVecEnv", "SB3VecEnv", "OnePickPerStep"),
+    *("BeamSchedEnv", "BeamSchedVectorEnv", "BeamSchedNetworkEnv", "Cell"),
+    *("SyncVectorEnv", "DummyVecEnv", "SB3VecEnv", "OnePickPerStep"),
     *("TimeLimit", "OrderEnforcing", "PassiveEnvChecker", "Autoreset", "FilterObservation", "DictInfoToList"),
     *("RecordEpisodeStatistics", "RecordVideo", "Monitor", "VecMonitor", "VecCheckNan", "NormalizeReward"),
     *("ActionWrapper", "RewardWrapper", "VectorActionWrapper", "VectorRewardWrapper", "Wrapper"),
 }
 _NORMALISERS = {"VecNormalize", "NormalizeObservation", "Normalised"}
+_KINDS = ("observation", "action")
 
 
 def layers_of(env: Any) -> Iterator[Any]:
@@ -29,10 +32,44 @@ def layers_of(env: Any) -> Iterator[Any]:
         env = None if "simulator" in members else inner
 
 
+def downlinks_of(env: Any) -> list[tuple[Simulator, int]]:
+    """The simulator and the row in it of each downlink under ``env``, which may be one cell of a network."""
+    return [
+        getattr(simulator, "downlink", (simulator, row))
+        for simulator in simulators_of(env)
+        for row in range(simulator.batch)
+    ]
+
+
+def is_central_env(env: Any) -> bool:
+    """Whether ``env`` is a whole network as one env, whose actions and observations have an axis of cells."""
+    return isinstance(env, Env) and hasattr(env.unwrapped, "single_action_space")
+
+
 def single_space(env: Any, kind: str) -> Any:
-    """The ``"observation"`` or ``"action"`` space of one sub-env of ``env``."""
+    """The ``"observation"`` or ``"action"`` space of one sub-env of ``env``, or its own if it is no vector env."""
     name = f"{kind}_space"
-    return getattr(env, f"single_{name}" if hasattr(env, f"single_{name}") else name)
+    is_vector = hasattr(env, f"single_{name}") and not is_central_env(env)
+    return getattr(env, f"single_{name}" if is_vector else name)
+
+
+def has_spaces(model: Any) -> bool:
+    """Whether ``model`` states its observation and action spaces."""
+    return all(isinstance(getattr(model, f"{kind}_space", None), spaces.Space) for kind in _KINDS)
+
+
+def fits(model: Any, env: Any) -> bool:
+    """Whether ``model`` states its spaces, and they have the shapes of those of ``env``."""
+    return has_spaces(model) and all(
+        shapes_of(getattr(model, f"{kind}_space")) == shapes_of(single_space(env, kind)) for kind in _KINDS
+    )
+
+
+def row_of(batch: Any, row: int) -> Any:
+    """One of a batch of observations or actions."""
+    return (
+        {key: row_of(each, row) for key, each in batch.items()} if isinstance(batch, Mapping) else batch[row]
+    )
 
 
 def shapes_of(space: Any) -> Any:
@@ -152,8 +189,7 @@ class ObservationReader:
         if isinstance(entry, tuple) and isinstance(space, spaces.Tuple):
             space, entry = space[0], entry[0]
         shape, own = np.shape(entry), space.shape
-        fits = own is not None and len(shape) - len(own) in (0, 1)
-        return tuple(shape), len(own) if fits else None
+        return tuple(shape), len(own) if own is not None and len(shape) - len(own) in (0, 1) else None
 
 
 def _normalises(layer: Any) -> bool:

@@ -7,6 +7,7 @@ import sys
 import warnings
 import zipfile
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,7 @@ from beamgym.engine.lookup import simulators_of
 from beamgym.errors import InputError, one_of, unknown_name
 from beamgym.own import load_entry
 from beamgym.policies.bound import ObservingPolicy, Policy, SchedulerPolicy
+from beamgym.policies.cells import Cell, PerCellPolicy
 from beamgym.policies.functions import (
     FunctionModel,
     ModuleModel,
@@ -22,7 +24,7 @@ from beamgym.policies.functions import (
     is_module,
     role_of,
 )
-from beamgym.policies.layers import normalises
+from beamgym.policies.layers import downlinks_of, fits, is_central_env, normalises
 from beamgym.policies.view import KNOWLEDGE, View, observed_knowledge
 
 Entry = str | Callable[..., Any]
@@ -89,6 +91,9 @@ def make_policy(policy: Any, env: Any, *, allow_pickle: bool = False, **options:
     makes a policy, an object with ``schedule`` or ``predict``, or a function or ``torch.nn.Module`` from
     observation to action. ``options`` go to its constructor. A Stable-Baselines3 zip can run code when it is
     loaded, so it needs ``allow_pickle=True``.
+
+    In a network, each cell gets a copy of the policy. A model plays the whole network instead if it has the env's
+    spaces, or sets ``central = True``.
     """
     source = resolve(policy, allow_pickle)
     if getattr(source, "trained_normalised", False) and not normalises(env):
@@ -97,9 +102,31 @@ def make_policy(policy: Any, env: Any, *, allow_pickle: bool = False, **options:
             "same VecNormalize, or use beamgym.evaluate, which applies the statistics.",
             stacklevel=2,
         )
-    if sb3_zip(policy_entry(policy)):
-        source = source.adapted(View(simulators_of(env)[0], 0, "statistical"), env)
-    return bind(source, env, options)
+
+    def bound(source: Any, env: Any) -> SchedulerPolicy | ObservingPolicy:
+        if sb3_zip(policy_entry(policy)):
+            source = source.adapted(View(*downlinks_of(env)[0], "statistical"), env)
+        return bind(source, env, options)
+
+    if not is_central_env(env):
+        return bound(source, env)
+    # One SchedulerPolicy serves all the cells, since it checks the observation only once for them.
+    if getattr(source, "central", False) or hasattr(source, "schedule") or fits(source, env):
+        return bind(source, env, options)
+    return PerCellPolicy([bound(copy_for_cell(source), Cell(*each)) for each in downlinks_of(env)])
+
+
+def copy_for_cell(source: Any) -> Any:
+    """A resolved ``source`` for one of a network's cells. An object is copied, since it may keep state."""
+    if inspect.isclass(source) or inspect.isroutine(source) or isinstance(source, partial):
+        return source
+    try:
+        return copy.deepcopy(source)
+    except Exception as error:
+        raise InputError(
+            f"Each cell needs a policy of its own, and this {type(source).__name__} cannot be copied ({error}). Give "
+            "its class, or a function that makes one."
+        ) from error
 
 
 def resolve(policy: Any, allow_pickle: bool = False) -> Any:
@@ -151,8 +178,7 @@ def is_sb3_object(source: Any) -> bool:
 
 def bind(source: Any, env: Any, options: dict[str, Any] | None = None) -> SchedulerPolicy | ObservingPolicy:
     """The policy that a resolved ``source`` makes for ``env``, with ``options`` for its constructor."""
-    simulators, options = simulators_of(env), options or {}
-    downlinks = [(simulator, index) for simulator in simulators for index in range(simulator.batch)]
+    simulators, downlinks, options = simulators_of(env), downlinks_of(env), options or {}
     declared = getattr(source, "knows", "statistical")
 
     def build(downlink: tuple[Any, int]) -> Any:

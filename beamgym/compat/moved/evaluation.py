@@ -9,7 +9,6 @@ MOVED: dict[str, tuple[str, ...]] = {
     "beamgym.reports.formats": ("beamgym.reports",),
     f"{_E}.bounds": (f"{_E}.metrics", f"{_E}.episode", f"{_E}.planning"),
     f"{_E}.entrants": (_SPECS,),
-    f"{_E}.meter": (f"{_E}.episode",),
     f"{_E}.rehearsal": (_SPECS,),
     f"{_E}.released": ("beamgym.compat.stores",),
     f"{_E}.rows": (f"{_E}.results",),
