@@ -11,7 +11,7 @@ import numpy as np
 from beamgym.errors import InputError, one_of
 from beamgym.evaluation.intervals import mean_with_interval, paired
 from beamgym.evaluation.meter import trace_steps
-from beamgym.evaluation.metrics import METRICS, episode_metrics, headline_metric, link_warnings
+from beamgym.evaluation.metrics import METRICS, episode_metrics, headline_metric, link_warnings, percentiles
 from beamgym.evaluation.planning import ScenarioPlan, episode_store, jobs_of, plan_scenarios
 from beamgym.evaluation.policy_specs import Policies, policy_specs, specs_with_neighbours
 from beamgym.evaluation.provenance import versions
@@ -223,6 +223,9 @@ def _entries(
 ) -> dict[str, Any]:
     ours, theirs = columns[label], {} if reference is None or reference == label else columns[reference]
     summaries = {name: mean_with_interval(values) for name, values in ours.items()}
+    has_files = all("active_throughputs" in record for record in records)
+    rates = [record["rates"].tolist() for record in records]
+    throughputs = [record["active_throughputs"].tolist() for record in records] if has_files else None
     return {
         "policy": label,
         "knows": records[0].get("knows", "statistical"),
@@ -242,7 +245,10 @@ def _entries(
             if name in theirs and name != "decision_ms"
         },
         "reference": reference,
-        "user_rates": [record["rates"].tolist() for record in records],
+        "user_rates": rates,
+        "rate_percentiles": percentiles(rates),
+        "active_throughputs": throughputs,
+        "throughput_percentiles": percentiles(throughputs or []),
     }
 
 

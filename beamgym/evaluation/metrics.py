@@ -21,6 +21,7 @@ class Metric(NamedTuple):
 
 RATE_UNIT = "bit/s/Hz"
 OPTIMUM, BEST_KNOWN = "optimum", "best known"
+PERCENTILES = (5, 25, 50, 75, 95)  # those that sum up a distribution over users
 SHARE_METRICS = {OPTIMUM: "optimum_share", BEST_KNOWN: "best_known_share"}
 
 METRICS = {
@@ -151,6 +152,13 @@ def traffic_metrics(rates: np.ndarray, offered: np.ndarray, queues: np.ndarray) 
         "p95_delay": float(np.percentile(delays, 95)) if len(delays) else math.nan,
         "backlog": float(queues.mean()),
     }
+
+
+def percentiles(values: Any) -> dict[str, float] | None:
+    """The ``PERCENTILES`` of the ``values`` that are not NaN, keyed as "p5". None if there are no such values."""
+    known = np.asarray(values, float)
+    known = known[~np.isnan(known)]
+    return {f"p{level}": float(np.percentile(known, level)) for level in PERCENTILES} if len(known) else None
 
 
 def share_of(rates: np.ndarray, best: np.ndarray, config: Config) -> float:

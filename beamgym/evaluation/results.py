@@ -112,6 +112,11 @@ class Standings:
         return weakest_users_metric({"headline": self.headline})
 
     @property
+    def is_network(self) -> bool:
+        """Whether the env has several cells."""
+        return self.record["config"].get("cells", 1) > 1
+
+    @property
     def ranked(self) -> list[Result]:
         """The results from the best to the worst. Where ``rank_key`` is equal, the higher return comes first."""
         return sorted(self.results, key=lambda result: (self.rank_key(result), -result.episode_return))
@@ -225,6 +230,10 @@ def flat_row(result: Mapping[str, Any]) -> dict[str, Any]:
     for name, (value, interval) in figures.items():
         low, high = interval or (None, None)
         row |= {name: value, f"{name}_low": low, f"{name}_high": high}
+    for kind in ("rate", "throughput"):
+        row |= {
+            f"pooled_{kind}_{key}": value for key, value in (result.get(f"{kind}_percentiles") or {}).items()
+        }
     return row
 
 

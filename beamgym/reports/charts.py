@@ -8,11 +8,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
+from beamgym.errors import InputError
 from beamgym.evaluation import Result, Standings
 from beamgym.evaluation.metrics import METRICS, RATE_UNIT
 from beamgym.evaluation.scenarios import value_text
 from beamgym.plots.style import new_figure, plain_label, policy_style
-from beamgym.reports.tables import printable
+from beamgym.reports.tables import has_throughputs, printable
 
 _LONGEST_LABEL = 26
 _CDF_POINTS = 300
@@ -24,6 +25,7 @@ _KEYWORD_TITLES = {
     "speed_mps": "Speed (m/s)",
     "coherence_steps": "Coherence time (slots)",
     "intensity": "Traffic intensity (arrivals per user and slot)",
+    "files_per_s": "Files per user and second",
     "csi_period": "Sounding period (slots)",
     "csi_delay": "Sounding delay (slots)",
     "csi_error_db": "Sounding error (dB)",
@@ -42,9 +44,25 @@ def rate_cdf(standings: Standings) -> Figure:
     """
     config = standings.config
     unit, scale = ("Mbit/s", config.bandwidth_mhz) if config.has_band else (RATE_UNIT, 1.0)
-    figure, axes = _frame(f"Mean rate of a user ({unit})", "Share of users at or under that rate")
+    return _user_cdf(standings, "user_rates", scale, f"Mean rate of a user ({unit})")
+
+
+def throughput_cdf(standings: Standings) -> Figure:
+    """The distribution of the users' active throughputs in Mbit/s over all episodes, for each policy in ``standings``.
+
+    It needs file traffic, and leaves out the users who got no file.
+    """
+    if not has_throughputs(standings):
+        raise InputError("Only file traffic has active throughputs. Use rate_cdf for these results.")
+    return _user_cdf(standings, "active_throughputs", 1.0, "Active throughput of a user (Mbit/s)")
+
+
+def _user_cdf(standings: Standings, key: str, scale: float, title: str) -> Figure:
+    figure, axes = _frame(title, "Share of users at or under that rate")
     for index, result in enumerate((*standings.results, *standings.bounds)):
-        rates = np.sort(np.ravel(result.user_rates)) * scale
+        rates = np.sort(np.ravel(result[key])) * scale
+        if not len(rates := rates[~np.isnan(rates)]):
+            continue
         kept = np.linspace(0, len(rates) - 1, min(len(rates), _CDF_POINTS)).round().astype(int)
         across, up = np.append(rates[0], rates[kept]), np.append(0, (kept + 1) / len(rates))
         axes.plot(across, up, drawstyle="steps-post", **_line(result, [standings], index, len(across)))
@@ -120,6 +138,25 @@ def sweep_curves(points: Sequence[Standings], key: str, metric: str) -> Figure:
     if not numeric or len(values) <= 8:
         axes.set_xticks(places, [_label(value_text(value)) for value in values])
     _scale(axes, [result[metric] for curve in curves.values() for _, result in curve])
+    return _with_legend(figure)
+
+
+def against_utilisation(points: Sequence[Standings], metric: str) -> Figure:
+    """One ``metric``, with its intervals, against the utilisation that each policy had at each of the loads ``points``.
+
+    A better policy needs fewer sub-bands for a load, so its points lie further to the left.
+    """
+    figure, axes = _frame("Utilisation (% of downlink sub-bands in use)", _axis_title(metric))
+    curves: dict[str, list[Result]] = {}
+    for result in (result for point in points for result in point.results):
+        if result.get(metric) is not None and result.get("utilisation") is not None:
+            curves.setdefault(result.policy, []).append(result)
+    for results in curves.values():
+        results.sort(key=lambda result: result.utilisation)
+        across = [100 * result.utilisation for result in results]
+        _plot_means(axes, across, results, metric, _style(results[0], points))
+    axes.set_xlim(0, 102)
+    _scale(axes, [result[metric] for results in curves.values() for result in results])
     return _with_legend(figure)
 
 

@@ -30,7 +30,7 @@ def latex_report(comparison: Comparison) -> str:
     comments.append(r"Needs \usepackage{booktabs,graphicx}.")
     lines = [tables.printable(each).encode("ascii", "backslashreplace").decode() for each in comments if each]
     blocks = ["\n".join(f"% {line}" for line in lines)]
-    details = [tables.scenario_table(each, compact=True) for each in comparison.standings]
+    details = [table for each in comparison.standings for table in tables.scenario_tables(each, compact=True)]
     method = tables.method_notes(comparison)
     if (summary := tables.summary_table(comparison)) is not None:
         blocks.append(_float(summary, method[:1]))

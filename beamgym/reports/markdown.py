@@ -18,7 +18,7 @@ def markdown_report(comparison: Comparison) -> str:
     if comparison.command:
         blocks += ["Made by:", f"    {tables.printable(comparison.command)}"]
     blocks.append(_escaped(" ".join(tables.method_notes(comparison))))
-    details = [tables.scenario_table(each, compact=True) for each in comparison.standings]
+    details = [table for each in comparison.standings for table in tables.scenario_tables(each, compact=True)]
     for table in (tables.summary_table(comparison), *details):
         if table is not None:
             blocks += [f"## {_escaped(table.title)}", _escaped(table.caption), _grid(table)]

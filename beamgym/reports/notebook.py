@@ -2,7 +2,7 @@
 
 from html import escape
 
-from beamgym.evaluation import Comparison, Result
+from beamgym.evaluation import Comparison, Result, Standings
 from beamgym.reports import tables
 from beamgym.reports.tables import NAME_COLUMNS, Cell, Table
 
@@ -10,19 +10,38 @@ MAX_SCENARIO_TABLES = 3  # With more scenarios, only the summary is shown.
 
 
 def comparison_html(comparison: Comparison) -> str:
-    """The summary if there are several scenarios, and the compact table of each if they are few."""
+    """The summary if there are several scenarios, and the compact table of each if they are few.
+
+    A few networks also get a picture of their users' rates, and a range of loads its curves against utilisation.
+    """
     summary = tables.summary_table(comparison)
-    details = [tables.scenario_table(each, compact=True) for each in comparison.standings]
-    if summary is not None and len(details) > MAX_SCENARIO_TABLES:
+    details = [table for each in comparison.standings for table in tables.scenario_tables(each, compact=True)]
+    if summary is not None and len(comparison.standings) > MAX_SCENARIO_TABLES:
         notes = dict.fromkeys(note for table in details for note in table.notes)
         summary, details = summary._replace(notes=list(notes)), []
     grids = [_grid(table) for table in (summary, *details) if table is not None]
-    return _block([*grids, _small(" ".join(tables.method_notes(comparison)), "p")])
+    networks = [each for each in comparison.standings if details and each.is_network and each.results]
+    return _block(
+        [*grids, *_images(comparison, networks), _small(" ".join(tables.method_notes(comparison)), "p")]
+    )
 
 
 def result_html(result: Result) -> str:
     """One policy's means, with their intervals."""
     return _block([_grid(tables.result_table(result))])
+
+
+def _images(comparison: Comparison, networks: list[Standings]) -> list[str]:
+    if not networks and not tables.load_curves(comparison):
+        return []
+    from beamgym.reports import pictures  # It loads matplotlib.
+
+    with pictures.drawing(comparison):
+        drawn = [*map(pictures.distribution_picture, networks), *pictures.load_pictures(comparison)]
+    return [
+        f'<img src="{each.address}" alt="{escape(each.caption)}">{_small(each.caption, "p")}'
+        for each in drawn
+    ]
 
 
 def _block(parts: list[str]) -> str:

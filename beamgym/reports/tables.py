@@ -2,8 +2,8 @@
 
 import math
 import statistics
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
 
 from beamgym.evaluation import Comparison, Result, Standings
 from beamgym.evaluation.intervals import Interval
@@ -11,10 +11,13 @@ from beamgym.evaluation.metrics import (
     BEST_KNOWN,
     METRICS,
     OPTIMUM,
+    PERCENTILES,
+    RATE_UNIT,
     SHARE_METRICS,
     has_virtual_queues,
     weakest_users_metric,
 )
+from beamgym.evaluation.scenarios import value_text
 
 BLANK = "–"
 NAME_COLUMNS = 2  # Every table starts with the policy and what it knows.
@@ -23,7 +26,9 @@ _TRAFFIC = ("delay", "backlog", "served_share", *_FULL_BUFFER)
 _COMPACT_TRAFFIC_OMITS = ("utility", "jain", "p5_rate")
 # Each of these is shown where the env measures it.
 _PACKETS = ("user_throughput", "p5_user_throughput", "satisfied_share", "late_share", "served_share")
-_RADIO = ("geomean_mbps", "sum_mbps", "bler", "lost_share", "layers", "utilisation")
+_RADIO = ("geomean_mbps", "sum_mbps", "neighbours_sum_rate", "bler", "lost_share", "layers", "utilisation")
+# The keywords that set how much traffic is offered, or how much of it the other cells are taken to carry.
+_LOAD_KEYWORDS = ("files_per_s", "file_mb", "video_mbps", "intensity", "users", "load")
 _STARVATION_REMEDY = (
     "Virtual queues raise a starved user's weight only slowly. The remedy is proportional-fair weights: "
     'weighting="pf" (--set weighting=pf), which BeamSched-Channels-v0 has for your own channels.'
@@ -95,8 +100,25 @@ def versions_note(comparison: Comparison) -> str:
     return f"Made with {', '.join(f'{name} {version}' for name, version in comparison.versions.items())}."
 
 
+def load_curves(comparison: Comparison) -> list[list[Standings]]:
+    """Each group of scenarios that differ only in their traffic's load, and in which utilisation was measured."""
+    groups: dict[str, list[Standings]] = {}
+    for standings in comparison.standings:
+        scenario = standings.scenario
+        if standings.config.stages.traffic.real and any(
+            each.get("utilisation") for each in standings.results
+        ):
+            given = sorted({**scenario.keywords, **scenario.sweep}.items())
+            rest = [f"{key}={value_text(value)}" for key, value in given if key not in _LOAD_KEYWORDS]
+            groups.setdefault(" ".join([scenario.env_id, *rest]), []).append(standings)
+    return [group for group in groups.values() if len({str(each.record["config"]) for each in group}) > 1]
+
+
 def summary_table(comparison: Comparison) -> Table | None:
-    """Each policy's headline metric and weakest users on each scenario, if there are several scenarios."""
+    """Each policy's headline metric and weakest users on each scenario, if there are several scenarios.
+
+    Scenarios that differ only in their load also show the utilisation.
+    """
     if len(comparison.standings) < 2:
         return None
     ranks: dict[str, list[int]] = {}
@@ -113,17 +135,18 @@ def summary_table(comparison: Comparison) -> Table | None:
     }
     header = [Cell("policy"), Cell("knows")]
     titles = {standings.scenario.title for standings in comparison.standings}
+    loads = {standings.scenario.name for group in load_curves(comparison) for standings in group}
     for standings in comparison.standings:
         results = [*standings.results, *standings.bounds]
-        pairs = zip(
-            _headlines(results, standings), _means(results, standings.weakest_users, False), strict=True
-        )
+        shown = [*_leading_metrics(standings), *["utilisation"] * (standings.scenario.name in loads)]
+        others = [_means(results, metric, False) for metric in shown[1:]]
+        pairs = zip(_headlines(results, standings), *others, strict=True)
         cells = dict(zip((result.policy for result in results), pairs, strict=True))
         name = standings.scenario.name
         name = name.removeprefix(f"{standings.scenario.title} ") if len(titles) == 1 else name
-        header += [Cell(printable(name), METRICS[each].title) for each in _leading_metrics(standings)]
+        header += [Cell(printable(name), METRICS[each].title) for each in shown]
         for policy, row in rows.items():
-            row += cells.get(policy, [Cell(BLANK)] * 2)
+            row += cells.get(policy, [Cell(BLANK)] * len(shown))
     names = dict.fromkeys(name for each in comparison.standings for name in _leading_metrics(each))
     metrics = [METRICS[name] for name in names]
     caption = " ".join(
@@ -131,7 +154,45 @@ def summary_table(comparison: Comparison) -> Table | None:
         f"{'lower' if each.lower_is_better else 'higher'} is better."
         for each in metrics
     )
+    caption += " The utilisation is the share of downlink sub-bands in use." if loads else ""
     return Table("Summary", caption, header, list(rows.values()), [], len(ranks) if bounds else None)
+
+
+def scenario_tables(standings: Standings, *, compact: bool = False) -> list[Table]:
+    """A scenario's table, and for a network that of the distribution over its users."""
+    has_distribution = standings.is_network and standings.results
+    return [
+        scenario_table(standings, compact=compact),
+        *([distribution_table(standings)] if has_distribution else []),
+    ]
+
+
+def distribution_table(standings: Standings) -> Table:
+    """Percentiles of the users' rates, or with files of their active throughputs, over all episodes together."""
+    config, results = standings.config, standings.ranked
+    if has_throughputs(standings):
+        key, title, unit, scale = "throughput_percentiles", "active throughputs", "Mbit/s", 1.0
+    else:
+        key, title = "rate_percentiles", "mean rates"
+        unit, scale = ("Mbit/s", config.bandwidth_mhz) if config.has_band else (RATE_UNIT, 1.0)
+    figures = [[scale * value for value in (result.get(key) or {}).values()] for result in results]
+    decimals = _decimals([value for row in figures for value in row])
+    cells = [[Cell(_number(value, decimals)) for value in row] for row in figures]
+    return Table(
+        printable(f"{standings.scenario.name}, by user"),
+        f"Percentiles of the users' {title}, over the users of all episodes together.",
+        [Cell("policy"), Cell("knows"), *(Cell(f"{level}%", unit) for level in PERCENTILES)],
+        [
+            [*_names(result), *(row or [Cell(BLANK)] * len(PERCENTILES))]
+            for result, row in zip(results, cells, strict=True)
+        ],
+        [],
+    )
+
+
+def has_throughputs(standings: Standings) -> bool:
+    """Whether the users get files. Their mean rates then show little more than what they were offered."""
+    return bool(standings.results) and all(each.get("active_throughputs") for each in standings.results)
 
 
 def scenario_table(standings: Standings, *, compact: bool = False) -> Table:
@@ -199,7 +260,7 @@ def result_table(result: Result) -> Table:
         f"means of {result.episodes} episode(s) from seed {result.seed}, ± half of the 95% interval.",
         [Cell("policy"), Cell("knows"), *header],
         [[*_names(result), *cells]],
-        [printable(note) for note in _policy_notes(result)],
+        [printable(note) for note in (*_network_notes(result), *_policy_notes(result))],
     )
 
 
@@ -266,9 +327,11 @@ def _caption(standings: Standings) -> str:
     array = f"{antennas} antennas" + " in two polarisations" * (config.polarisations == 2)
     users = f"{config.users} users" + f" with {config.user_antennas} antennas" * config.combines
     parts = [f"{array}, {users}, {config.streams} streams"]
+    if standings.is_network:
+        parts = [f"{record['config']['cells']} cells, each with {parts[0]}"]
     parts += [f"{config.subbands} sub-bands"] if config.subbands > 1 else []
     parts += [f"{config.snr_db:g} dB"] if config.snr_db is not None else []
-    said = ("antennas", "users", "streams", "subbands", "snr_db", "max_episode_steps")
+    said = ("antennas", "users", "streams", "subbands", "snr_db", "max_episode_steps", "cells")
     values = record["config"] | record["own_keywords"]
     parts += [f"{key}={values[key]}" for key in scenario.keywords if key not in said]
     early = any(min(result.episode_steps) < record["steps"] for result in standings.results)
@@ -282,6 +345,8 @@ def _caption(standings: Standings) -> str:
 
 
 def _notes(standings: Standings) -> Iterator[str]:
+    if standings.results:
+        yield from _network_notes(standings.results[0])
     for bound in standings.bounds:
         yield _BOUND_NOTES[bound.policy]
     if standings.tie_break and len(standings.results) > 1:
@@ -306,10 +371,33 @@ def _notes(standings: Standings) -> Iterator[str]:
         )
 
 
+def _network_notes(result: Result) -> Iterator[str]:
+    if neighbours := result.get("neighbours"):
+        ways = " and ".join(_ways_of_playing(neighbours))
+        yield (
+            f"The metrics are those of cell {neighbours['scored_cell']} alone. The other cells ran "
+            f"{neighbours['policy']}{ways and f', {ways}'}, and the neighbours' sum rate is their mean."
+        )
+    elif result.get("cells", 1) > 1:
+        yield (
+            f"Users' metrics are over the users of all {result.cells} cells. Sum rates, the utility, the return and "
+            "the decision time are per cell."
+        )
+
+
+def _ways_of_playing(played: Mapping[str, Any]) -> list[str]:
+    ways = ["as one agent for the whole network"] if played.get("central") else []
+    ways += [f"under {', '.join(played['wrappers'])}"] if played.get("wrappers") else []
+    return ways + ([] if played.get("deterministic", True) else ["with sampled actions"])
+
+
 def _policy_notes(result: Result) -> Iterator[str]:
-    ways = [f"under {', '.join(result['wrappers'])}"] if result.get("wrappers") else []
-    ways += [] if result.get("deterministic", True) else ["with sampled actions"]
-    if ways:
+    if ways := _ways_of_playing(result):
         yield f"{result.policy} was played {' and '.join(ways)}."
+    if result.get("batch_size", 1) > 1:
+        yield (
+            f"{result.policy} made up to {result.batch_size} decisions at once. Its decision time is one's share of "
+            "that, and a decision alone takes longer."
+        )
     for warning in result.get("warnings", ()):
         yield f"Warning for {result.policy}: {warning}"

@@ -15,9 +15,9 @@ _ASCII = str.maketrans({"−": "-", "–": "-", "×": "x", "∞": "inf", "±": "
 
 def terminal_report(comparison: Comparison) -> str:
     """Plain text. A table that is wider than the terminal continues below, with the names repeated."""
-    shown = [*map(tables.scenario_table, comparison.standings), tables.summary_table(comparison)]
+    shown = [table for each in comparison.standings for table in tables.scenario_tables(each)]
     blocks = [] if comparison.suite is None else [tables.heading(comparison)]
-    blocks += [table_text(table) for table in shown if table is not None]
+    blocks += [table_text(table) for table in (*shown, tables.summary_table(comparison)) if table is not None]
     blocks.append(textwrap.fill(" ".join(tables.method_notes(comparison)), _width()))
     return _encodable("\n\n".join(blocks)) + "\n"
 
