@@ -26,6 +26,7 @@ from beamgym.policies.functions import (
 )
 from beamgym.policies.layers import downlinks_of, fits, is_central_env, normalises
 from beamgym.policies.view import KNOWLEDGE, View, observed_knowledge
+from beamgym.torch_files import refuse_torch_file
 
 Entry = str | Callable[..., Any]
 
@@ -164,6 +165,7 @@ def sb3_zip(source: Any) -> Path | None:
         return Path(f"{text}.zip")
     if not path.exists() and ":" in text and os.sep not in text:
         return None
+    refuse_torch_file(path)
     zipped = path.suffix == ".zip" or (path.suffix != ".safetensors" and zipfile.is_zipfile(path))
     return path if zipped and not path.is_dir() else None
 
