@@ -11,9 +11,11 @@ __version__ = "0.2.0"
 # Public names load on first use, so that importing the package costs no more than registering it.
 _HOMES = {
     "BeamSchedEnv": "beamgym.env",
+    "BeamSchedNetworkEnv": "beamgym.network",
     "BeamSchedVectorEnv": "beamgym.vector",
     "Config": "beamgym.engine.config",
     "InputError": "beamgym.errors",
+    "NetworkDrop": "beamgym.channels.network",
     "PoweredSchedule": "beamgym.mac.schedule",
     "Schedule": "beamgym.mac.schedule",
     "View": "beamgym.policies.view",

@@ -6,6 +6,7 @@ from beamgym import sb3 as sb3
 from beamgym import seeds as seeds
 from beamgym import wrappers as wrappers
 from beamgym.channels.files import load_channels as load_channels
+from beamgym.channels.network import NetworkDrop as NetworkDrop
 from beamgym.channels.paths import path_table as path_table
 from beamgym.engine.config import Config as Config
 from beamgym.env import BeamSchedEnv as BeamSchedEnv
@@ -14,6 +15,7 @@ from beamgym.evaluation import compare as compare
 from beamgym.evaluation import evaluate as evaluate
 from beamgym.mac.schedule import PoweredSchedule as PoweredSchedule
 from beamgym.mac.schedule import Schedule as Schedule
+from beamgym.network import BeamSchedNetworkEnv as BeamSchedNetworkEnv
 from beamgym.policies.registry import make_policy as make_policy
 from beamgym.policies.registry import policy_names as policy_names
 from beamgym.policies.registry import register_policy as register_policy

@@ -17,6 +17,7 @@ from beamgym.errors import InputError, one_of, real_number, whole_number
 MAX_ANTENNAS = 8192
 MAX_USERS = 4096
 MAX_SUBBANDS = 275
+MAX_CELLS = 1024
 SNR_RANGE_DB = (-60.0, 120.0)
 LIGHT_SPEED = 299_792_458.0
 PLACE_SPEEDS_MPS = (3 / 3.6, 30 / 3.6)  # indoors and outdoors
@@ -135,6 +136,10 @@ class _DeclaredElsewhere:
     csi_error_db: float | None
     pilot_cost: float
     ack_delay: int
+    avoidance: float
+    interferers: int
+    report_beta: float
+    network_reward: float
 
     # The queues and the traffic.
     pf_beta: float
@@ -159,6 +164,7 @@ class _DeclaredElsewhere:
     cluster_radius_m: float
     angular_spread_deg: float
     delay_spread_ns: float
+    sites: int | None
     site_distance_m: float | None
     site_height_m: float | None
     min_distance_m: float | None
@@ -228,6 +234,7 @@ class System(_DeclaredElsewhere):
         1, whole(), applies=lambda config: config.combines, purpose="receiver='mrc' and receiver='irc'"
     )
     subbands: int = setting(1, whole(high=MAX_SUBBANDS))
+    cells: int = setting(1, whole(high=MAX_CELLS))  # The other sizes are those of one cell.
 
     # None becomes 30, unless there is a link budget.
     snr_db: float | None = setting(None, number(*SNR_RANGE_DB))

@@ -1,6 +1,6 @@
 """The single environment."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import gymnasium as gym
 import numpy as np
@@ -48,15 +48,17 @@ class BeamSchedEnv(gym.Env[Observation, np.ndarray]):
     """
 
     metadata = {"render_modes": list(RENDER_MODES), "render_fps": 5}  # noqa: RUF012
+    _downlinks: ClassVar[int | None] = 1
 
     def __init__(self, **keywords: Any) -> None:
-        self.simulator = Simulator(1, **keywords)
+        self.simulator = Simulator(self._downlinks, **keywords)
         self.config: Config = self.simulator.config
         self.render_mode = self.config.render_mode
         self.action_space = action_space(self.config)
         self.observation_space = observation_space(self.config, self.simulator.model.rank)
         self._action_shape = (self.config.action_size,)
-        self._curriculum, self._view = Curriculum(self.simulator), View(self.simulator, 0, "instantaneous")
+        self._curriculum = Curriculum(self.simulator)
+        self._views = [View(self.simulator, row, "instantaneous") for row in range(self.simulator.batch)]
         self._viewer: Any = None
 
     def reset(
@@ -80,8 +82,7 @@ class BeamSchedEnv(gym.Env[Observation, np.ndarray]):
         or an error in a stage of your own, raises and changes nothing.
         """
         outcome = self.simulator.step(checked_scores(action, self._action_shape)[None])
-        info = {key: rows[0] for key, rows in outcome.info.items()}
-        return self._observe(), outcome.reward.item(), False, False, info
+        return self._observe(), outcome.reward.item(), False, False, self._unbatched(outcome.info)
 
     def reconfigure(self, **keywords: Any) -> None:
         """Change ``keywords`` such as ``snr_db`` from the next reset on.
@@ -122,12 +123,12 @@ class BeamSchedEnv(gym.Env[Observation, np.ndarray]):
     @property
     def queues(self) -> np.ndarray:
         """Q (N,), unscaled."""
-        return self._view.queues
+        return self._shown("queues")
 
     @property
     def weights(self) -> np.ndarray:
         """The weights w (N,) on the users' rates, unscaled."""
-        return self._view.weights
+        return self._shown("weights")
 
     @property
     def total_power(self) -> float:
@@ -137,28 +138,34 @@ class BeamSchedEnv(gym.Env[Observation, np.ndarray]):
     @property
     def channel(self) -> np.ndarray:
         """The beam-domain channels g_n (N, M), or (F, N, M) with sub-bands, that the next step will use."""
-        return self.simulator.channel(0)
+        return self._shown("channel")
 
     @property
     def estimate(self) -> np.ndarray:
         """The estimate of ``channel``, in its shape, on which the next step's precoder is built."""
-        return self._view.estimate
+        return self._shown("estimate")
 
     @property
     def factors(self) -> np.ndarray:
         """The thin factors G_n (N, M, rank) of the covariances."""
         self.simulator.require_reset()
-        return self._view.factors.copy()
+        return self._shown("factors").copy()
 
     def covariance(self) -> np.ndarray:
         """``R_n = G_n G_nᴴ``, (N, M, M)."""
         factors = self.factors
-        return factors @ factors.conj().transpose(0, 2, 1)
+        return factors @ factors.conj().swapaxes(-1, -2)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_viewer": None}
 
+    def _shown(self, name: str) -> np.ndarray:
+        return getattr(self._views[0], name)
+
     def _observe(self) -> Observation:
         if self.render_mode == "human":
             self.render()
-        return {key: value[0] for key, value in self.simulator.observe().items()}
+        return self._unbatched(self.simulator.observe())
+
+    def _unbatched(self, arrays: dict[str, np.ndarray]) -> dict[str, Any]:
+        return {key: rows[0] for key, rows in arrays.items()}

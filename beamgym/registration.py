@@ -1,6 +1,7 @@
 """The environment ids, and what each one sets. ``engine/presets.py`` says when a preset gives way."""
 
 import warnings
+from contextlib import closing
 from importlib import import_module
 from typing import Any
 
@@ -62,12 +63,23 @@ ENVIRONMENTS: dict[str, dict[str, Any]] = {
 }
 """The ids that need no further keyword."""
 
+NETWORKS: dict[str, dict[str, Any]] = {
+    f"BeamSched-Network{traffic}-v0": {
+        **ENVIRONMENTS[f"BeamSched-NR{traffic}-v1"],
+        "sites": 7,
+        "users": 10,
+        **changes,
+    }
+    for traffic, changes in {"": {}, "-FTP": {"files_per_s": 2.0}, "-XR": {}}.items()
+}
+"""The ids of networks of such cells."""
+
 # An empty name for the channels is refused, with the fix.
-ALL_IDS = {**ENVIRONMENTS, "BeamSched-Channels-v0": {"channels": "", "weighting": "pf"}}
+ALL_IDS = {**ENVIRONMENTS, **NETWORKS, "BeamSched-Channels-v0": {"channels": "", "weighting": "pf"}}
 LONGER_EPISODES = {
-    f"BeamSched-{name}-v{version}": steps
-    for name, steps in (("NR", 1000), ("NR-FTP", 4000), ("NR-XR", 4000))
-    for version in (0, 1)
+    f"BeamSched-{kind}{traffic}-v{version}": steps
+    for traffic, steps in (("", 1000), ("-FTP", 4000), ("-XR", 4000))
+    for kind, version in (("NR", 0), ("NR", 1), ("Network", 0))
 }
 
 
@@ -76,9 +88,10 @@ def register_environments() -> None:
     _hide_out_of_date_warning()
     for env_id, keywords in ALL_IDS.items():
         if env_id not in gym.registry:
+            single = "network:BeamSchedNetworkEnv" if env_id in NETWORKS else "env:BeamSchedEnv"
             gym.register(
                 env_id,
-                entry_point="beamgym.env:BeamSchedEnv",
+                entry_point=f"beamgym.{single}",
                 vector_entry_point="beamgym.vector:BeamSchedVectorEnv",
                 max_episode_steps=LONGER_EPISODES.get(env_id, EPISODE_STEPS),
                 kwargs=Presets.of(env_id, keywords),
@@ -104,6 +117,12 @@ def make_vector_env(env_id: str, num_envs: int, **keywords: Any) -> gym.vector.V
     """``gym.make_vec`` on the native vector env, with a bad id reported as an ``InputError``."""
     _hide_out_of_date_warning()
     return gym.make_vec(_known_id(env_id), num_envs, vectorization_mode="vector_entry_point", **keywords)
+
+
+def cells_of(env_id: str, **keywords: Any) -> int:
+    """How many cells an env has under these ``keywords``. It is 1 unless the env is a network."""
+    with warnings.catch_warnings(action="ignore"), closing(make_env(env_id, **keywords)) as env:
+        return getattr(getattr(env.unwrapped, "config", None), "cells", 1)
 
 
 def users_envs() -> list[gym.envs.registration.EnvSpec]:

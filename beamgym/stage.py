@@ -40,6 +40,8 @@ class Start(NamedTuple):
 
     It is None if the source gives neither.
     """
+    speeds: np.ndarray | None = None
+    """Each user's speed (U,) in m/s, where it is settled already."""
 
 
 class Entry(NamedTuple):

@@ -29,6 +29,9 @@ class BeamSchedVectorEnv(VectorEnv):
     too. ``autoreset_mode`` takes Gymnasium's three modes. ``max_episode_steps=-1`` never truncates. With
     None the limit is that of the env's id, as in ``gym.make``, and there is none if it was not made by id.
     ``keywords`` are those of ``gym.make``. There is no env checker, so ``disable_env_checker`` changes nothing.
+
+    On a network's id a sub-env is one cell, so ``num_envs`` is a multiple of ``cells``. Network n follows
+    ``gym.make`` with seed ``s + n``, and its cells are reset together.
     """
 
     def __init__(
@@ -124,7 +127,7 @@ class BeamSchedVectorEnv(VectorEnv):
     ) -> tuple[Observation, dict[str, Any]]:
         """Reset every sub-env, or those where ``options["reset_mask"]`` is true.
 
-        ``seed`` is that of the first sub-env, or a list with one for each.
+        ``seed`` is that of the first sub-env, or a list with one for each. A network takes its first cell's.
         Other ``options`` are keywords, as for ``reconfigure``.
         """
         seeds = self._seeds(seed)
@@ -134,12 +137,18 @@ class BeamSchedVectorEnv(VectorEnv):
             raise InputError(
                 f"reset_mask has shape {mask.shape} and type {mask.dtype}. Give {self.num_envs} booleans."
             )
+        cells = self.config.cells
+        if (mask != mask[::cells].repeat(cells)).any():
+            raise InputError(
+                f"reset_mask covers only part of a network, whose cells can only be reset together. Give all "
+                f"{cells} sub-envs of each network the same value."
+            )
         if not mask.all():
             self.simulator.require_reset()
         self._curriculum.request(options)
         if isinstance(seed, int):
             super().reset(seed=seed)
-        for env in np.flatnonzero(mask).tolist():
+        for env in np.flatnonzero(mask)[::cells].tolist():
             if seeds[env] is not None or env not in self._generators:
                 self._generators[env] = seeding.np_random(seeds[env])[0]
         self._restart(mask)
@@ -192,7 +201,8 @@ class BeamSchedVectorEnv(VectorEnv):
         if seed is None:
             return [None] * self.num_envs
         if not isinstance(seed, Sequence | np.ndarray):
-            return [whole_number("seed", seed, low=0) + env for env in range(self.num_envs)]
+            first = whole_number("seed", seed, low=0)
+            return [first + env // self.config.cells for env in range(self.num_envs)]
         if len(seed) != self.num_envs:
             raise InputError(f"Got {len(seed)} seeds for {self.num_envs} envs. Give one each, or one number.")
         return [None if each is None else whole_number("seed", each, low=0) for each in seed]
@@ -206,9 +216,10 @@ class BeamSchedVectorEnv(VectorEnv):
                 "The sub-envs share their keywords, so the new ones wait until all are reset together.",
                 stacklevel=3,
             )
-        for env in np.flatnonzero(mask).tolist():
+        cells = self.config.cells
+        for env in np.flatnonzero(mask)[::cells].tolist():
             self.simulator.reset(env, self._generators[env])
-            self._ended[env] = False
+            self._ended[env : env + cells] = False
 
     def _observe(self) -> Observation:
         if self.render_mode == "human":

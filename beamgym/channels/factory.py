@@ -12,6 +12,7 @@ import numpy as np
 from beamgym.channels.delays import warn_of_rounded_delays
 from beamgym.channels.geometric import GeometricChannel
 from beamgym.channels.model import ChannelModel, Drop
+from beamgym.channels.network import NetworkDrop
 from beamgym.channels.options import READ_OPTIONS
 from beamgym.channels.population import Population
 from beamgym.channels.recorded import RecordedChannel, recorded_population
@@ -19,6 +20,7 @@ from beamgym.channels.sets import ChannelSet, Covariances, PathTable, Snapshots
 from beamgym.channels.settings import ChannelSettings, names_tr38901
 from beamgym.channels.tr38901.calibration import NOISE_FIGURE_DB
 from beamgym.channels.tr38901.cell import SectorChannel, scenario_of
+from beamgym.channels.tr38901.network import NetworkChannel
 from beamgym.channels.traced import TracedChannel, guessed_lines_of_sight, table_population
 from beamgym.compat.aliases import moved_names
 from beamgym.config import BUDGET, SNR_RANGE_DB, settings_of
@@ -44,7 +46,11 @@ def build_channels(make: Callable[..., Config], keywords: dict[str, Any]) -> tup
     keywords = keywords if isinstance(keywords, Keywords) else Keywords(keywords)
     source = keywords.get("channels")
     build = _geometric if source is None else _own if isinstance(source, ChannelModel) else _loaded
+    is_network = "sites" in keywords.presets
+    if not names_tr38901(source):
+        keywords.drop(("sites",), "These channels have their own base stations")
     config, model = (_tr38901 if names_tr38901(source) else build)(make, keywords)
+    _check_cells(config, model, is_network)
     if sentences := keywords.assumptions(config, to_warn_of=True):
         heading = [
             f"{keywords.env_id} assumes the following. To confirm or change a value, give its keyword."
@@ -53,6 +59,23 @@ def build_channels(make: Callable[..., Config], keywords: dict[str, Any]) -> tup
             "\n- ".join(heading + list(sentences)) if keywords.presets else " ".join(sentences), stacklevel=2
         )
     return config, model
+
+
+def _check_cells(config: ChannelSettings, model: ChannelModel, is_network: bool) -> None:
+    """``is_network`` tells whether the env's id is a network's."""
+    cells = getattr(model, "cells", 1)
+    if cells == 1 and (is_network or config.cells > 1):
+        raise InputError(
+            "A network needs several base stations, and these channels have one. Use channels='38901-uma' with "
+            "sites=7, or channels with several base stations. For a single cell, use BeamSched-NR-v1."
+        )
+    if cells != config.cells:
+        raise InputError(f"cells={config.cells}, but the channel model has {cells}. Leave cells out.")
+    if cells > 1 and (config.moving or config.replay):
+        raise InputError(
+            "The users of a network cannot move from block to block, or replay their fading. Leave out speed_mps and "
+            "replay, or use fading='doppler' for fading at that speed."
+        )
 
 
 def _geometric(make: Callable[..., Config], keywords: Keywords) -> tuple[Config, ChannelModel]:
@@ -93,7 +116,7 @@ def _tr38901(make: Callable[..., Config], keywords: Keywords) -> tuple[Config, C
         raise InputError(
             f"The users of {what} cannot move, so leave speed_mps out. For fading at that speed, use fading='doppler'."
         )
-    model, scenario = SectorChannel(config), scenario_of(what)
+    model, scenario = (NetworkChannel if config.sites else SectorChannel)(config), scenario_of(what)
     if model.layout.site_height_m != scenario.site_height_m:
         keywords.assume(
             f"TR 38.901 states {scenario.name} for sites {scenario.site_height_m:g} m high, and its formulas are taken "
@@ -105,6 +128,7 @@ def _tr38901(make: Callable[..., Config], keywords: Keywords) -> tuple[Config, C
 def _own(make: Callable[..., Config], keywords: Keywords) -> tuple[Config, ChannelModel]:
     source, what = keywords["channels"], "a channel model of your own"
     keywords.drop(_LOADED, "The channels are not loaded")
+    keywords.setdefault("cells", getattr(source, "cells", 1))
     if any(map(keywords.is_preset, ("subbands", "los", "speed_mps"))):
         _fit_to_drop(make, keywords, copy.copy(source).draw(np.random.default_rng(0)))
     draft = _draft(make, keywords)
@@ -112,15 +136,21 @@ def _own(make: Callable[..., Config], keywords: Keywords) -> tuple[Config, Chann
     _fit_carrier(keywords, draft, None, what)
     _fit_budget(keywords, draft, source.reference_gain, what)
     config = _sized(make, keywords)
-    if config.moving and type(source.draw(np.random.default_rng(0))).moved is Drop.moved:
+    if (
+        config.moving
+        and config.cells == 1
+        and type(source.draw(np.random.default_rng(0))).moved is Drop.moved
+    ):
         raise InputError(
             "speed_mps is set, but this channel model's drops cannot move. Give them a moved() method."
         )
     return config, source
 
 
-def _fit_to_drop(make: Callable[..., Config], keywords: Keywords, drop: Drop) -> None:
+def _fit_to_drop(make: Callable[..., Config], keywords: Keywords, drop: Drop | NetworkDrop) -> None:
     """Fit the presets to what a drop of a user's own model has."""
+    if isinstance(drop, NetworkDrop):
+        drop = drop.paths(0, np.arange(drop.users))
     draft = _draft(make, keywords)
     if drop.delays is None:
         keywords.drop(("subbands",), "Your channel model gives no delays", warn=True)

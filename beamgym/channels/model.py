@@ -57,6 +57,7 @@ class ChannelModel(Protocol):
     """A source of drops. ``channels=`` takes any object of this form.
 
     One whose drops have a factor for each user antenna even under ``receiver="separate"`` sets ``by_antenna = True``.
+    One with several base stations sets ``cells`` to their number, and draws a ``beamgym.NetworkDrop``.
     """
 
     @property

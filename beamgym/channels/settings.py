@@ -11,6 +11,7 @@ from beamgym.errors import InputError
 MAX_PATHS = 256
 TR38901 = ("38901-uma", "38901-umi")
 BUNDLED = ("munich", "umi", *TR38901)  # the channels that have a name
+SITES, CELLS_PER_SITE = (7, 19), 3
 SCENARIOS = ("uniform", "clustered")
 
 
@@ -50,6 +51,12 @@ def _tilt(name: str, value: Any) -> float:
     return zenith
 
 
+def _sites(name: str, value: Any) -> int:
+    if whole()(name, value) not in SITES:
+        raise InputError(f"{name}={value!r} is not valid. Use 7 or 19, the sizes that can wrap around.")
+    return int(value)
+
+
 class ChannelSettings(System):
     """``docs/environment.md`` describes each of them."""
 
@@ -77,6 +84,7 @@ class ChannelSettings(System):
     )
 
     # TR 38.901. None takes the scenario's own value.
+    sites: int | None = setting(None, _sites)  # None is a single cell
     site_distance_m: float | None = setting(None, number(0, 1e6, above=True), **_IF_TR38901)
     site_height_m: float | None = setting(None, number(0, 1e6, above=True), **_IF_TR38901)
     min_distance_m: float | None = setting(None, number(10, 900), **_IF_TR38901)
@@ -97,7 +105,12 @@ class ChannelSettings(System):
         purpose="the channels of TR 38.901, with elements_per_port of 2 or more",
     )
     user_polarisations: int | None = setting(None, whole(high=2), **_IF_TR38901)
-    load: float = setting(1.0, number(0, 1), **_IF_TR38901)
+    load: float = setting(
+        1.0,
+        number(0, 1),
+        applies=lambda config: config.is_tr38901 or config.cells > 1,
+        purpose="the channels of TR 38.901, and networks",
+    )
 
     # How loaded channels become drops.
     coverage_db: float | None = setting(20.0, _coverage)
@@ -128,8 +141,28 @@ class ChannelSettings(System):
         stated = self.is_tr38901 or bool(getattr(self.channels, "by_antenna", False))
         return super().by_antenna or (self.user_antennas > 1 and stated)
 
+    def _check_network(self) -> None:
+        if self.sites is not None and not self.is_tr38901:
+            raise InputError(
+                f"sites={self.sites} is for channels='38901-uma' and '38901-umi'. Leave it out: other channels have a "
+                "cell for each of their base stations."
+            )
+        if self.is_tr38901:
+            cells = CELLS_PER_SITE * self.sites if self.sites else 1
+            if self.cells not in (1, cells):
+                raise InputError(
+                    f"cells={self.cells} does not fit sites={self.sites}. Leave cells out, and use sites=7 for 21 "
+                    "cells or sites=19 for 57."
+                )
+            self._set("cells", cells)
+        if self.cells > 1 and not self.pathloss:
+            raise InputError(
+                "A network needs the path losses, to tell how its cells interfere. Leave pathloss out."
+            )
+
     def _check_together(self) -> None:
         super()._check_together()
+        self._check_network()
         if self.is_tr38901 and self.user_antennas % (self.user_polarisations or 1):
             raise InputError(
                 f"user_antennas={self.user_antennas} cannot be cross-polarised pairs. Use an even number, or "

@@ -20,6 +20,7 @@ _FIXED = (
     "streams",
     "beams",
     "subbands",
+    "cells",
     "action",
     "render_mode",
 )

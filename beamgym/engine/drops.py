@@ -8,8 +8,9 @@ import numpy as np
 from beamgym.channels.codebook_file import loaded_codebook
 from beamgym.channels.geometric import GeometricDrop
 from beamgym.channels.model import ChannelModel, Drop
+from beamgym.config import System
+from beamgym.engine.drop_checks import check_paths, checked_replay, has_antenna_factors, uses_arrivals
 from beamgym.engine.observation import beam_power
-from beamgym.errors import InputError
 from beamgym.radio.codebooks import Codebook, eigenbeams, fixed_codebook
 from beamgym.radio.doppler import Motion
 from beamgym.radio.layers import RowStatistics
@@ -53,10 +54,14 @@ class Drops:
             loaded_codebook(config.codebook, config.num_antennas), config.array_shape, config.polarisations
         )
 
-    def reset(self, env: int, key: np.uint64, seed: int | None) -> None:
-        """Draw one downlink's users from the stream ``key``, under the ``seed`` that its env was last given."""
+    def draw(self, key: np.uint64, seed: int | None) -> Any:
+        """What the model draws from the stream ``key``, under the ``seed`` that the env was last given."""
         model = self._model.for_seed(seed) if hasattr(self._model, "for_seed") else self._model
-        block = self._checked(env, model.draw(np.random.default_rng(key)), 0)
+        return model.draw(np.random.default_rng(key))
+
+    def begin(self, env: int, drop: Drop) -> None:
+        """Give one downlink the users of a new episode."""
+        block = self._checked(env, drop, 0)
         self._at_reset[env], self._replays[env] = block.drop, block.recorded is not None
         self.follow_blocks = self._moving or bool(self._replays.any())
         self.codebooks[env] = self._codebook or eigenbeams(block.drop.factors, self._config.array_shape)
@@ -89,7 +94,7 @@ class Drops:
         at_once = max(ENTRIES_AT_ONCE // (config.num_antennas * self._batch.rank), 1)
         for first in range(0, config.users, at_once):
             users, rows = slice(first, first + at_once), slice(first * width, (first + at_once) * width)
-            beams = self._in_beams(self.codebooks[env], drop, users, rows)
+            beams = in_beams(config, self.codebooks[env], drop, config.users, users)
             factors, gain = paths.factors[env, rows], paths.beam_gain[env, rows]
             by_user = factors.reshape(-1, width, *factors.shape[1:])
             by_user[..., : beams.shape[3]] = beams
@@ -100,10 +105,10 @@ class Drops:
             paths.set_delays(env, self._by_row(drop.delays))
         if config.steady_los:
             paths.steady[env] = self._by_row(drop.los)
-        paths.arrivals[env] = self._by_row(drop.arrivals) if self._uses_arrivals(drop) else None
+        paths.arrivals[env] = self._by_row(drop.arrivals) if uses_arrivals(config, drop) else None
         if drop.motion is not None:
-            speeds, cosines, spreads = drop.motion
-            paths.arrivals[env] = Motion(speeds, self._padded(cosines), self._padded(spreads))
+            speeds, *by_path = drop.motion
+            paths.arrivals[env] = Motion(speeds, *(padded(each, self._batch.rank) for each in by_path))
         if config.combines:
             paths.noise_covariance[env] = (
                 np.eye(width) if drop.noise_covariance is None else drop.noise_covariance
@@ -113,115 +118,36 @@ class Drops:
         self.present[env] = drop
         self.revisions[env] = max(next(_revisions), self.revisions[env] + 1)
 
-    def _in_beams(self, codebook: Codebook, drop: Drop, users: slice, rows: slice) -> np.ndarray:
-        """These users' factors (count, antennas, M, rank), or (count, 1, M, rank) if their antennas share one."""
-        width, whole = self._config.user_antennas, self._has_antenna_factors(drop)
-        vectors = drop.factors_of(rows if whole else users).transpose(0, 2, 1)
-        beams = codebook.to_beams(vectors).transpose(0, 2, 1)
-        beams = beams.reshape(-1, width if whole else 1, *beams.shape[1:])
-        if whole or not self._config.by_antenna:
-            return beams
-        cosines = np.sin(np.asarray(drop.arrivals)) if drop.user_cosines is None else drop.user_cosines
-        responses = np.exp(-1j * np.pi * np.arange(width)[:, None] * cosines[users, None])
-        return beams * responses[:, :, None]
-
-    def _has_antenna_factors(self, drop: Drop) -> bool:
-        config = self._config
-        return (
-            config.by_antenna
-            and not isinstance(drop, GeometricDrop)
-            and len(drop.factors) == config.antenna_rows
-        )
-
-    def _padded(self, per_path: Any) -> np.ndarray:
-        """Values (users, rank or fewer) as (users, rank)."""
-        rows = np.zeros((self._config.users, self._batch.rank))
-        rows[:, : np.shape(per_path)[1]] = per_path
-        return rows
-
     def _by_row(self, per_path: Any) -> np.ndarray:
         """Values (users, rank or fewer) as (N, rank)."""
-        return self._padded(per_path).repeat(self._config.user_antennas, axis=0)
-
-    def _uses_arrivals(self, drop: Drop) -> bool:
-        return drop.arrivals is not None and not self._config.stages.fading.in_blocks
+        return padded(per_path, self._batch.rank).repeat(self._config.user_antennas, axis=0)
 
     def _checked(self, env: int, drop: Drop, block: int) -> Block:
         # A geometric drop makes its factors on demand, and checking them would make them all at once.
         if not isinstance(drop, GeometricDrop) and (block == 0 or self._moving):
-            self._check_paths(drop)
+            check_paths(self._config, self._model.rank, drop, self._config.users)
         recorded = drop.replayed(block)
-        return Block(env, drop, None if recorded is None else self._checked_replay(recorded, block))
-
-    def _check_paths(self, drop: Drop) -> None:
-        config, factors = self._config, drop.factors
-        expected = (config.users, config.num_antennas)
-        whole = factors.ndim == 3 and self._has_antenna_factors(drop)
-        rows = config.antenna_rows if whole else config.users
-        if (
-            factors.ndim != 3
-            or factors.shape[:2] != (rows, expected[1])
-            or not 0 < factors.shape[2] <= self._model.rank
-        ):
-            raise InputError(
-                f"The channel model drew factors of shape {factors.shape}, but the env has {expected[0]} users, "
-                f"{expected[1]} antennas and a rank of at most {self._model.rank}. Set users= and antennas= to match."
-            )
-        if not np.isfinite(factors.sum()):
-            raise InputError("The channel model drew factors that hold NaN or infinity. Make them finite.")
-        shape, at_array = (config.users, factors.shape[2]), config.by_antenna and not whole
-        for name, keyword, needed in (
-            ("delays", "subbands", config.subbands > 1),
-            ("los", "los", config.steady_los),
-            ("arrivals", "fading", self._uses_arrivals(drop)),
-            ("arrivals" if drop.user_cosines is None else "user_cosines", "receiver", at_array),
-        ):
-            if needed and not _is_finite(getattr(drop, name), shape):
-                raise InputError(
-                    f"{keyword}={getattr(config, keyword)!r} needs the channel model's drops to have finite {name} "
-                    f"of shape {shape}, an entry for each path. Give Drop({name}=...), or leave {keyword} out."
-                )
-        if drop.motion is not None and not all(map(_is_finite, drop.motion, (shape[:1], shape, shape))):
-            raise InputError(
-                f"The channel model's motion needs finite speeds of shape {shape[:1]}, and cosines and spreads of "
-                f"shape {shape}. Correct them, or leave motion out."
-            )
-        if config.combines and drop.noise_covariance is not None:
-            self._check_noise(drop.noise_covariance)
-
-    def _check_noise(self, covariance: np.ndarray) -> None:
-        width = self._config.user_antennas
-        shape = (self._config.users, width, width)
-        if not (
-            _is_finite(covariance, shape)
-            and np.allclose(covariance, np.conj(covariance).transpose(0, 2, 1))
-            and np.allclose(np.einsum("uaa->u", covariance), width, rtol=1e-4)
-            and np.linalg.eigvalsh(covariance).min() > 0
-        ):
-            raise InputError(
-                f"The channel model's noise_covariance must have the shape {shape}, and each matrix must be "
-                "Hermitian and positive definite, with a mean diagonal of 1. Divide each user's factors by the root "
-                "of its noise power, and its covariance by that power."
-            )
-
-    def _checked_replay(self, recorded: np.ndarray, block: int) -> np.ndarray:
-        config, given = self._config, np.asarray(recorded)
-        if config.needs_paths or not config.stages.fading.in_blocks:
-            raise InputError(
-                "The channel model replays its own fading, a block at a time and on one band. Leave out fading, "
-                "los, subbands and receiver, or let replayed() return None."
-            )
-        shape = (config.antenna_rows, config.num_antennas)
-        fits = given.ndim <= 2 and all(
-            a in (1, b) for a, b in zip(given.shape[::-1], shape[::-1], strict=False)
-        )
-        if not (fits and given.ndim and given.dtype.kind in "biufc" and np.isfinite(given).all()):
-            raise InputError(
-                f"The channel model's replayed({block}) returned shape {given.shape}"
-                f"{', with NaN or infinity in it' if fits else ''}. Return finite channels of shape {shape}."
-            )
-        return given
+        return Block(env, drop, None if recorded is None else checked_replay(self._config, recorded, block))
 
 
-def _is_finite(values: Any, shape: tuple[int, ...]) -> bool:
-    return np.shape(values) == shape and bool(np.isfinite(values).all())
+def in_beams(config: System, codebook: Codebook, drop: Drop, count: int, users: slice) -> np.ndarray:
+    """The factors (users, A, M, rank) of some of a drop's ``count`` users. Antennas that share one have a single."""
+    width, whole = config.user_antennas, has_antenna_factors(config, drop, count)
+    rows = slice(users.start * width, users.stop * width) if whole else users
+    beams = codebook.to_beams(drop.factors_of(rows).transpose(0, 2, 1)).transpose(0, 2, 1)
+    beams = beams.reshape(-1, width if whole else 1, *beams.shape[1:])
+    if whole or not config.by_antenna:
+        return beams
+    cosines = np.sin(np.asarray(drop.arrivals)) if drop.user_cosines is None else drop.user_cosines
+    responses = np.exp(-1j * np.pi * np.arange(width)[:, None] * cosines[users, None])
+    return beams * responses[:, :, None]
+
+
+def padded(per_path: Any, rank: int) -> np.ndarray:
+    """Values (..., ``rank`` or fewer) as (..., ``rank``), with zeros for the paths that are missing."""
+    values = np.asarray(per_path)
+    if values.shape[-1] == rank and values.dtype.char in "dD":
+        return values
+    wide = np.zeros((*values.shape[:-1], rank), np.result_type(values, np.float64))
+    wide[..., : values.shape[-1]] = values
+    return wide

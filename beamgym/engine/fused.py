@@ -22,6 +22,7 @@ from beamgym.mac.traffic import Bernoulli
 from beamgym.mac.weighting import QueueWeights
 from beamgym.radio.fading import BlockFading, draw_gains
 from beamgym.radio.frame import Frame
+from beamgym.radio.interference import Interference
 from beamgym.radio.link import NO_FEEDBACK, Shannon
 from beamgym.radio.paths import Paths
 from beamgym.radio.precoding import RegularisedZeroForcing
@@ -68,7 +69,7 @@ class Results(NamedTuple):
 
 def can_fuse(config: Config) -> bool:
     """Whether the fused step does what this config's stages do."""
-    kinds = {*config.stages} - {config.stages.feedback}
+    kinds = {*config.stages} - {config.stages.feedback, Interference}
     return kinds <= _FUSED and not (config.needs_paths or config.pilot_cost or config.overhead)
 
 

@@ -9,11 +9,13 @@ import numpy as np
 from gymnasium.error import ResetNeeded
 
 from beamgym.channels.model import Drop
+from beamgym.channels.network import NetworkDrop
 from beamgym.compute.threads import run_in_slices
 from beamgym.config import SNR_RANGE_DB
 from beamgym.engine.config import Config, configure
 from beamgym.engine.drops import Drops
 from beamgym.engine.fused import FusedStep, can_fuse
+from beamgym.engine.networks import Networks, check_networks
 from beamgym.engine.observation import PER_USER_KEYS, Observation, observe_users
 from beamgym.engine.scorer import Scorer
 from beamgym.engine.step import Outcome, Pipeline
@@ -42,10 +44,17 @@ def total_power(config: Config, reference_gain: float) -> float:
 
 
 class Simulator:
-    """``batch`` downlinks that share a config. Each has its own drop, random streams and clock."""
+    """``batch`` downlinks that share a config. Each has its own drop, random streams and clock.
 
-    def __init__(self, batch: int, /, **keywords: Any) -> None:
+    In a network a downlink is a cell, and row ``n · cells + c`` is cell c of network n. The cells of one network are
+    reset and stepped together. A ``batch`` of None is one network.
+    """
+
+    def __init__(self, batch: int | None, /, **keywords: Any) -> None:
         self.config, self.model = config, model = configure(**keywords)
+        batch = config.cells if batch is None else batch
+        if config.cells > 1:
+            check_networks(config, batch, model.rank)
         self.batch, self.keywords = batch, keywords
         entries = batch * config.antenna_rows * config.num_antennas * max(model.rank, config.subbands)
         size = f"{batch} env(s) × {config.antenna_rows} users × {config.num_antennas} antennas × rank {model.rank}"
@@ -71,6 +80,7 @@ class Simulator:
             self.pipeline = Pipeline(shared, config, self.paths, self.rows)
         except MemoryError:
             raise InputError(self._too_large) from None
+        self._networks = self.pipeline.network and Networks(shared, self._drops, self.pipeline.network)
         self.scorer = Scorer(self.pipeline)
         self.fused = FusedStep(config, self.pipeline, self.paths) if can_fuse(config) else None
         """Runs in place of the pipeline, where it does the same."""
@@ -87,6 +97,11 @@ class Simulator:
         return self._drops.present
 
     @property
+    def networks(self) -> dict[int, NetworkDrop]:
+        """The drop of each network, with its map. It is empty for single cells."""
+        return self._networks.present if self._networks else {}
+
+    @property
     def codebooks(self) -> dict[int, Codebook]:
         """Each downlink's beams."""
         return self._drops.codebooks
@@ -97,20 +112,32 @@ class Simulator:
         return self.rows.beam_gain
 
     def reset(self, env: int, rng: np.random.Generator) -> None:
-        """Start a new episode in one downlink. The drop, the policy and each stage get their own stream."""
-        fading, traffic, policy, drop = rng.bit_generator.random_raw(4)
-        # The draws scramble their key, so keys that differ in any bits give unrelated streams.
-        keys = {name: fading ^ np.uint64(salt << 32) for name, salt in self._salts.items()}
+        """Start a new episode in one downlink, or in the network whose first cell it is.
+
+        The drop, and each downlink's policy and stages, get their own random streams.
+        """
+        streams = rng.bit_generator.random_raw((self.config.cells, 4))
         seed = getattr(rng.bit_generator.seed_seq, "entropy", None)
+        rows, networks, begun = range(env, env + len(streams)), self._networks, False
         try:
-            self._drops.reset(env, drop, seed if isinstance(seed, int) else None)
-        except MemoryError:
-            raise InputError(self._too_large) from None
-        self.policy_seeds[env] = policy
-        try:
-            self.pipeline.reset(env, keys | {"fading": fading, "traffic": traffic})
-        except BaseException:  # Half of the new episode is in place, so none can be played.
-            del self.drops[env]
+            drop = self._drops.draw(streams[0, 3], seed if isinstance(seed, int) else None)
+            if networks:
+                begun = True
+                networks.reset(env, drop)
+            else:
+                self._drops.begin(env, drop)
+                begun = True
+            for row, (fading, traffic, self.policy_seeds[row], _) in zip(rows, streams, strict=True):
+                # The draws scramble their key, so keys that differ in any bits give unrelated streams.
+                keys = {name: fading ^ np.uint64(salt << 32) for name, salt in self._salts.items()}
+                self.pipeline.reset(row, keys | {"fading": fading, "traffic": traffic})
+                if networks:
+                    networks.start_fading(row, self.pipeline.fading.user_speeds(row))
+        except BaseException as error:
+            for row in rows if begun else ():  # Half of the new episode is in place, so none can be played.
+                self.drops.pop(row, None)
+            if isinstance(error, MemoryError):
+                raise InputError(self._too_large) from None
             raise
 
     def step(self, scores: np.ndarray, active: np.ndarray | None = None) -> Outcome:

@@ -9,8 +9,9 @@ from beamgym.errors import InputError, unknown_name
 from beamgym.mac import actions, ftp, queues, rewards, traffic, weighting, xr
 from beamgym.mac.feedback import Feedback
 from beamgym.own import own_code
-from beamgym.radio import doppler, fading, link, nr, precoding, receivers
+from beamgym.radio import coordination, doppler, fading, link, nr, precoding, receivers
 from beamgym.radio.frame import Frame, TddFrame
+from beamgym.radio.interference import Interference, NetworkInterference
 from beamgym.radio.sounding import PeriodicSounding, Sounding, is_exact
 from beamgym.stage import Stage
 
@@ -29,6 +30,7 @@ STAGES: dict[str, dict[str | None, type[Stage]]] = {
     "precoder": {
         "rzf": precoding.RegularisedZeroForcing,
         "robust-rzf": precoding.RobustZeroForcing,
+        "coordinated-rzf": coordination.CoordinatedZeroForcing,
         "zf": precoding.ZeroForcing,
         "mrt": precoding.MaximumRatio,
         None: precoding.OwnPrecoder,
@@ -84,12 +86,13 @@ class StageKinds(NamedTuple):
     feedback: type[Feedback]
     frame: type[Frame]
     receiver: type[receivers.Receiver]
+    interference: type[Interference]
 
 
 def every_stage() -> Iterator[type[Stage]]:
     """All the classes that a config can choose."""
     yield from (stage for named in STAGES.values() for stage in named.values())
-    yield from (Sounding, PeriodicSounding, Feedback, Frame, TddFrame)
+    yield from (Sounding, PeriodicSounding, Feedback, Frame, TddFrame, Interference, NetworkInterference)
 
 
 def stage_names(keyword: str) -> tuple[str, ...]:
@@ -122,11 +125,12 @@ def kinds_of(config: System) -> StageKinds:
     """The classes that a config chooses."""
     values = (getattr(config, keyword) for keyword in STAGES)
     names = [value if isinstance(value, str) else None for value in values]
-    return _kinds(is_exact(config), config.frame != "D", *names)
+    return _kinds(is_exact(config), config.frame != "D", config.cells > 1, *names)
 
 
 @cache
-def _kinds(exact: bool, tdd: bool, *names: str | None) -> StageKinds:
+def _kinds(exact: bool, tdd: bool, network: bool, *names: str | None) -> StageKinds:
     chosen = {keyword: stage_class(keyword, name) for keyword, name in zip(STAGES, names, strict=True)}
     sounding, frame = Sounding if exact else PeriodicSounding, TddFrame if tdd else Frame
-    return StageKinds(**chosen, sounding=sounding, feedback=Feedback, frame=frame)
+    interference = NetworkInterference if network else Interference
+    return StageKinds(**chosen, sounding=sounding, feedback=Feedback, frame=frame, interference=interference)

@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,12 +13,12 @@ from beamgym.mac.feedback import Feedback
 from beamgym.mac.records import Accounts, StepRecord
 from beamgym.mac.weighting import Weighting
 from beamgym.own import has_state
-from beamgym.radio.ageing import EstimateError
+from beamgym.radio.air import Air
 from beamgym.radio.grant import Grant
+from beamgym.radio.interference import NetworkInterference
 from beamgym.radio.layers import RowStatistics
 from beamgym.radio.link import Offer
 from beamgym.radio.paths import Paths
-from beamgym.radio.receivers import Combiner
 from beamgym.stage import Batch, Stage, Start
 
 Info = dict[str, np.ndarray]
@@ -40,7 +40,9 @@ class Pipeline:
         self.frame = kinds.frame(batch)
         self.action = kinds.action(batch)
         self.fading = kinds.fading(batch, paths.steady)
-        self.sounding = kinds.sounding(batch, paths, rows, self.fading, self.frame)
+        self.interference = kinds.interference(batch, paths)
+        network = self.interference if isinstance(self.interference, NetworkInterference) else None
+        self.sounding = kinds.sounding(batch, paths, rows, self.fading, self.frame, network)
         self.precoder = kinds.precoder(batch)
         self.receiver = kinds.receiver(batch, paths)
         self.link = kinds.link(batch, self.frame)
@@ -49,6 +51,9 @@ class Pipeline:
         self.weighting = kinds.weighting(batch)
         self.reward = kinds.reward(batch, self.traffic)
         self.stages: list[Stage] = [each for each in vars(self).values() if isinstance(each, Stage)]
+        self.network = network
+        """The interference stage, if the downlinks are the cells of networks."""
+        self._air = Air(paths, self.fading, self.sounding, self.precoder, self.receiver, network)
         self._other_weightings: dict[Any, Weighting] = {}
         self._can_fail = any(stage.own for stage in self.stages)
 
@@ -67,10 +72,7 @@ class Pipeline:
 
     def noise(self, envs: np.ndarray) -> np.ndarray:
         """The true covariance (E, F, U, A, A) of the noise and the other cells, at each user's A antennas."""
-        config = self._config
-        shape = (len(envs), config.subbands, config.users, config.user_antennas, config.user_antennas)
-        white = np.eye(config.user_antennas, dtype=np.complex128)
-        return np.broadcast_to(self._paths.noise_covariance[envs, None] if config.combines else white, shape)
+        return self.interference.covariances(envs)
 
     def accounts(self, envs: np.ndarray) -> Accounts:
         """How these downlinks' users truly stand. Rewards follow this, and no policy sees it."""
@@ -104,8 +106,11 @@ class Pipeline:
             before, weights = self.accounts(envs), self.weighting.weights[envs]
             frame_share = self.frame.data_shares(envs)
             grant = self.action.grant(scores, envs, frame_share > 0)
-            silent = np.zeros(grant.users.shape)
-            sinrs, predicted = self._precoded(grant) if frame_share.any() else (silent, silent)
+            if frame_share.any():
+                sent = self._air.send(grant, weights, before.backlog, frame_share > 0)
+                sinrs, predicted = self._air.deliver(sent, self.link.predicts)
+            else:
+                sinrs = predicted = np.zeros(grant.users.shape)
             data_share = frame_share * self.sounding.data_share(grant.sizes[:, 0, 1])
             delivery = self.link.transmit(
                 Offer(grant, sinrs, predicted, data_share, *self.traffic.to_send(envs))
@@ -122,28 +127,13 @@ class Pipeline:
             )
             reward = self.reward.pay(envs, record)
             self.fading.advance(envs)
-        return Outcome(reward, self._info(record, delivery.rates, grant))
-
-    def _precoded(self, grant: Grant) -> tuple[np.ndarray, np.ndarray]:
-        """The SINRs (E, F, Ns) of a precoder built on the estimates: the true ones, and the predicted ones."""
-        gains, precoder, receiver = self.fading.gains(grant.envs), self.precoder, self.receiver
-        channels = None if isinstance(receiver, Combiner) else self._paths.scheduled(grant, gains)
-        estimated = _stacked(self.sounding.scheduled(grant, channels))
-        errors = self.sounding.scheduled_errors(grant)
-        errors = errors and EstimateError(*map(_stacked, errors))
-        sizes, powers = _stacked(grant.sizes), None if grant.powers is None else _stacked(grant.powers)
-        weights = precoder.scheduled_weights(grant, self.weighting.weights[grant.envs])
-        precoders = precoder.precode(estimated, sizes, errors, weights)
-        if isinstance(receiver, Combiner):
-            shares = precoder.power_shares(sizes, powers, self._config.streams)
-            sinrs = receiver.sinrs(grant, gains, precoders, shares)
-        else:
-            sinrs = precoder.sinrs(_stacked(cast(np.ndarray, channels)), precoders, sizes, powers)
-        predicted = sinrs
-        if self.link.predicts and errors:
-            spare_antennas = receiver.spare_antennas(self._config)
-            predicted = precoder.sinrs(estimated, precoders, sizes, powers, errors, spare_antennas)
-        return sinrs.reshape(grant.users.shape), predicted.reshape(grant.users.shape)
+            if self.network:
+                self.network.links.advance(envs)
+        info = self._info(record, delivery.rates, grant)
+        if self.network:
+            reward = self.network.shared(reward)
+            info["sinr"] = self._by_band(grant.spread(sinrs, self._config.receivers))
+        return Outcome(reward, info)
 
     def _by_band(self, values: np.ndarray) -> np.ndarray:
         return values.reshape(len(values), *self._config.band_shape, -1)
@@ -175,8 +165,3 @@ class Pipeline:
             for array, before in zip(arrays, saved, strict=True):
                 array[...] = before
             raise
-
-
-def _stacked(values: np.ndarray) -> np.ndarray:
-    """An array (E, F, ...) with those two axes as one, as the precoders take it."""
-    return values.reshape(-1, *values.shape[2:])

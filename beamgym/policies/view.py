@@ -11,6 +11,7 @@ from beamgym.engine.scorer import Scorer
 from beamgym.engine.simulator import Simulator
 from beamgym.errors import InputError, one_of
 from beamgym.radio.ageing import EstimateError
+from beamgym.radio.interference import NetworkInterference
 from beamgym.stage import KNOWLEDGE
 
 
@@ -221,6 +222,24 @@ class View:
         return self._rows(self._simulator.pipeline.link.next_resends(self._env))
 
     @property
+    def interference(self) -> np.ndarray:
+        """Feedback: the linear (noise + interference) / noise (F, N) that the users of a network last reported.
+
+        ``estimate``, ``estimate_error`` and ``channel`` are relative to its mean over the sub-bands. With one
+        sub-band the shape is (N,).
+        """
+        return self._network("interference").reported_rise(self._envs).reshape(*self.config.band_shape, -1)
+
+    @property
+    def leakage(self) -> np.ndarray:
+        """Feedback: the interference (M,) that all the power on one beam would cause in the other cells of a network.
+
+        It is a sum over the users who hear this cell, each relative to its own noise and interference, and weighted
+        by the share of the band on which it has lately been served.
+        """
+        return self._network("leakage").leakage[self._env].copy()
+
+    @property
     def estimate(self) -> np.ndarray:
         """Reported: the estimate of ``channel``, in its shape, on which the next step's precoder is built."""
         self._require("reported", "estimate")
@@ -259,6 +278,12 @@ class View:
 
     def _rows(self, per_user: ArrayLike) -> np.ndarray:
         return self._simulator.pipeline.traffic.by_receiver(np.asarray(per_user))
+
+    def _network(self, name: str) -> NetworkInterference:
+        self._require("feedback", name)
+        if not (network := self._simulator.pipeline.network):
+            raise InputError(f"Only the cells of a network have {name}. Use BeamSched-Network-v0.")
+        return network
 
     def _require(self, level: str, name: str) -> None:
         if KNOWLEDGE.index(self.knows) < KNOWLEDGE.index(level):

@@ -85,6 +85,8 @@ class DopplerFading(Fading):
         quantiles = (np.arange(SINUSOIDS)[:, None] + offsets) / SINUSOIDS
         known: Motion | np.ndarray | None = start.arrivals
         self.speeds[env] = known.speeds if isinstance(known, Motion) else config.draw_speeds(rng)
+        if start.speeds is not None:
+            self.speeds[env] = start.speeds
         if known is None:
             cosines = np.cos(np.where(steady, offsets, quantiles) * np.pi)
         else:
@@ -101,7 +103,13 @@ class DopplerFading(Fading):
         self._phases[env] = np.where(steady, phases[0], phases)
         self._amplitudes[env] = np.where(steady, 1 / SINUSOIDS, SINUSOIDS**-0.5)
 
+    def user_speeds(self, env: int) -> np.ndarray:
+        return self.speeds[env]
+
     def gains(self, envs: np.ndarray) -> np.ndarray:
+        return self.for_antennas(self.distinct_gains(envs))
+
+    def distinct_gains(self, envs: np.ndarray) -> np.ndarray:
         gains = np.empty((len(envs), self._amplitudes.shape[1]), np.complex128)
         state = self._phases, self._advances, self._amplitudes, self.steps
 
@@ -109,7 +117,7 @@ class DopplerFading(Fading):
             _sums(*state, envs[start:stop], gains[start:stop])
 
         run_in_slices(fill, len(envs), -(-SINUSOIDS_PER_THREAD // self._phases[0].size))
-        return self.for_antennas(gains.reshape(len(envs), self.distinct, -1))
+        return gains.reshape(len(envs), self.distinct, self.batch.rank)
 
 
 @kernel

@@ -39,6 +39,14 @@ class Fading(Stage, ABC):
     def gains(self, envs: np.ndarray) -> np.ndarray:
         """The gains (E, N, rank) in the slot that these downlinks play next."""
 
+    def distinct_gains(self, envs: np.ndarray) -> np.ndarray:
+        """Their ``distinct`` rows, (E, distinct, rank)."""
+        return self.gains(envs)[:, :: self.sharing]
+
+    def user_speeds(self, env: int) -> np.ndarray | None:
+        """The speeds (U,) in m/s that it has given one downlink's users, if it has any."""
+        return None
+
     def for_antennas(self, gains: np.ndarray) -> np.ndarray:
         """The ``distinct`` rows of gains (E, distinct, rank), as (E, N, rank)."""
         return gains if self.sharing == 1 else gains.repeat(self.sharing, axis=1)

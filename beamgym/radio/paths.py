@@ -7,6 +7,7 @@ import numpy as np
 
 from beamgym.compute.simd import LANES
 from beamgym.compute.threads import run_in_slices
+from beamgym.config import System
 from beamgym.radio.grant import Grant
 from beamgym.radio.path_sums import narrowband, pick, wideband
 from beamgym.stage import Batch
@@ -25,7 +26,7 @@ class Paths:
     def __init__(self, batch: Batch) -> None:
         config = self._config = batch.config
         rows = (batch.size, config.antenna_rows)
-        self.factors = _aligned_zeros((*rows, config.num_antennas, batch.rank), np.complex128)
+        self.factors = aligned_zeros((*rows, config.num_antennas, batch.rank), np.complex128)
         """G_n, (B, N, M, rank)."""
         self.beam_gain = np.zeros(self.factors.shape[:3])
         """``diag R_n``, (B, N, M)."""
@@ -44,7 +45,7 @@ class Paths:
         self._sharing = config.user_antennas if config.by_antenna else 1  # antennas that have the same gains
         # Each path's turn of phase on each sub-band, in planar form.
         shape = (batch.size, config.antenna_rows // self._sharing, batch.rank, 2, width)
-        self._turns = _aligned_zeros(shape, np.float64)
+        self._turns = aligned_zeros(shape, np.float64)
 
     def mean_gains(self, env: int) -> np.ndarray:
         """``tr R_n`` (N,) of one downlink's receivers, where they are now."""
@@ -52,11 +53,7 @@ class Paths:
 
     def set_delays(self, env: int, delays: np.ndarray) -> None:
         """Give one downlink's paths their delays (N, rank), in seconds."""
-        count, bandwidth = self._config.subbands, self._config.bandwidth_mhz * 1e6
-        centres = (np.arange(count) - (count - 1) / 2) * (bandwidth / count)
-        phase = -2 * np.pi * delays[:: self._sharing, :, None] * centres
-        turns = self._turns[env, ..., :count]
-        turns[:, :, 0], turns[:, :, 1] = np.cos(phase), np.sin(phase)
+        self._turns[env, ..., : self._config.subbands] = subband_turns(self._config, delays[:: self._sharing])
 
     def replay(self, env: int, channel: np.ndarray | None) -> None:
         """Give one downlink this channel (N, M), or with None let its paths make it again."""
@@ -100,6 +97,14 @@ class Paths:
         return out
 
 
+def subband_turns(config: System, delays: np.ndarray) -> np.ndarray:
+    """The real and the imaginary part (..., 2, F) of ``exp(−j 2π f τ)``, for ``delays`` (...) in seconds."""
+    count, bandwidth = config.subbands, config.bandwidth_mhz * 1e6
+    centres = (np.arange(count) - (count - 1) / 2) * (bandwidth / count)
+    phase = -2 * np.pi * delays[..., None] * centres
+    return np.stack([np.cos(phase), np.sin(phase)], axis=-2)
+
+
 def picked(channels: np.ndarray, envs: np.ndarray, users: np.ndarray, beams: np.ndarray) -> np.ndarray:
     """The matrices H (E, F, Ns, K) of schedules, from a batch's channels g (B, F, N, M)."""
     out = np.empty((*users.shape, beams.shape[1]), np.complex128)
@@ -111,7 +116,7 @@ def picked(channels: np.ndarray, envs: np.ndarray, users: np.ndarray, beams: np.
     return out
 
 
-def _aligned_zeros(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     """An array that starts on a cache line, so that its rows take no more lines than they must."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
     memory = np.zeros(size + CACHE_LINE, np.uint8)

@@ -41,10 +41,18 @@ class Receiver(Stage):
 class Combiner(Receiver, ABC):
     """A user combines its antennas linearly, for each of its layers."""
 
-    def sinrs(self, grant: Grant, gains: np.ndarray, precoders: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    def sinrs(
+        self,
+        grant: Grant,
+        gains: np.ndarray,
+        precoders: np.ndarray,
+        shares: np.ndarray,
+        noise: np.ndarray | None = None,
+    ) -> np.ndarray:
         """The SINRs (E · F, Ns) of a grant's layers, under the path ``gains``.
 
-        ``precoders`` (E · F, K, Ns) and their ``shares`` of the power are as ``Precoder`` gives them.
+        ``precoders`` (E · F, K, Ns) and their ``shares`` of the power are as ``Precoder`` gives them. ``noise``
+        (B, F, U, A, A) has the covariances of this slot, where they are not the paths' steady ones.
         """
         config, antennas = self.config, self.config.user_antennas
         rows = np.empty((*grant.users.shape[:2], config.streams * antennas), np.int64)
@@ -55,8 +63,14 @@ class Combiner(Receiver, ABC):
         )
         signals = np.empty((*users.shape, antennas), np.complex128)
         covariances = np.empty((*signals.shape, antennas), np.complex128)
-        inputs = channels, precoders, grant.sizes.reshape(-1, 2), shares, grant.envs.repeat(config.subbands)
-        add_layers = partial(_add_layers, self._paths.noise_covariance, self.batch.power)
+        at = grant.envs.repeat(config.subbands)
+        if noise is None:
+            noise = self._paths.noise_covariance
+        else:
+            at = at * config.subbands + np.tile(np.arange(config.subbands), len(grant.envs))
+            noise = noise.reshape(-1, *noise.shape[2:])
+        inputs = channels, precoders, grant.sizes.reshape(-1, 2), shares, at
+        add_layers = partial(_add_layers, noise, self.batch.power)
         in_slices(add_layers, *inputs, users, places, signals, covariances)
         return self.combine(signals, covariances)
 
@@ -158,7 +172,7 @@ def _add_layers(
                     covariances[index, i, a, b] = own[a, b]
         if not layers:
             continue
-        _column_scales(precoders[index], shares[index], layers, beams, power, scales)
+        column_scales(precoders[index], shares[index], layers, beams, power, scales)
         precoder.fill(0.0)  # The inner products below take in the padding.
         for k in range(beams):
             for j in range(layers):
@@ -194,7 +208,7 @@ def _precode(
 
 
 @lean_kernel
-def _column_scales(
+def column_scales(
     precoder: np.ndarray, shares: np.ndarray, layers: int, beams: int, power: float, out: np.ndarray
 ) -> None:
     """The factors that give each column of W its share of the power, or with no ``shares`` all of W the power."""

@@ -1,6 +1,7 @@
 """The sounding stage: what the base station knows of the channel, and what its pilots cost.
 
 In 5G the users send sounding reference signals (SRS) in the uplink, from which the base station estimates the channel.
+In a network, the users' reports of their interference travel with them, and set the unit of each user's estimate.
 """
 
 from collections import deque
@@ -17,6 +18,7 @@ from beamgym.radio.ageing import Ageing, EstimateError
 from beamgym.radio.fading import Fading
 from beamgym.radio.frame import Frame
 from beamgym.radio.grant import Grant
+from beamgym.radio.interference import NetworkInterference, Report
 from beamgym.radio.layers import RowStatistics, layer_filters, through
 from beamgym.radio.paths import Paths, picked
 from beamgym.stage import AMPLITUDE_LIMIT, LOG_LIMIT, Batch, Entry, Stage, Start, as_pairs
@@ -35,9 +37,17 @@ class Sounding(Stage):
     csi_error_db: float | None = setting(None, number(-200, 60))
     pilot_cost: float = setting(0.0, number(0, 1))
 
-    def __init__(self, batch: Batch, paths: Paths, rows: RowStatistics, fading: Fading, frame: Frame) -> None:
+    def __init__(
+        self,
+        batch: Batch,
+        paths: Paths,
+        rows: RowStatistics,
+        fading: Fading,
+        frame: Frame,
+        network: NetworkInterference | None = None,
+    ) -> None:
         super().__init__(batch)
-        self._paths, self._fading, self._frame = paths, fading, frame
+        self._paths, self._fading, self._frame, self._network = paths, fading, frame, network
         self.agreement = np.ones((batch.size, self.config.receivers))
         """The correlation of each receiver's estimate with the one before, (B, N). 1 until there are two."""
 
@@ -60,6 +70,10 @@ class Sounding(Stage):
             "csi_agreement": Entry((config.receivers,), -1.0, 1.0, "reported"),
         }
 
+    def reset(self, env: int, start: Start) -> None:
+        super().reset(env, start)
+        Sounding.advance(self, np.array([env]))
+
     def data_share(self, beams: Any) -> Any:
         """The share of a slot that the pilots of this many beams leave."""
         return 1.0 - self.pilot_cost * beams
@@ -75,7 +89,9 @@ class Sounding(Stage):
     def channels(self, envs: np.ndarray) -> np.ndarray:
         """The same (E, F, N, M) by row. A layer's is seen through the filter that gave its estimate."""
         channels = self.antenna_channels(envs)
-        return through(self._filters_for(envs, channels), channels) if self.config.combines else channels
+        if self.config.combines:
+            channels = through(self._filters_for(envs, channels), channels)
+        return channels * self._network.scales[envs, None, :, None] if self._network else channels
 
     def estimates(self, envs: np.ndarray) -> np.ndarray:
         """The estimates (E, F, N, M) of those channels, in a new array."""
@@ -84,8 +100,13 @@ class Sounding(Stage):
     def scheduled(self, grant: Grant, channels: np.ndarray | None) -> np.ndarray:
         """The estimates of the scheduled matrices H (E, F, Ns, K). ``channels`` are the true ones, if known."""
         if channels is not None:
-            return channels
+            return channels * self._scales(grant.envs, grant.users)[..., None] if self._network else channels
         return picked(self.estimates(grant.envs), np.arange(len(grant.envs)), grant.users, grant.beams)
+
+    def _scales(self, envs: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """What the estimates of these ``rows`` (E, F, L) of a network are multiplied by."""
+        assert self._network
+        return self._network.scales[envs[:, None, None], rows]
 
     def _filters_for(self, envs: np.ndarray, channels: np.ndarray) -> np.ndarray:
         return layer_filters(self.config, channels)
@@ -101,6 +122,9 @@ class Sounding(Stage):
 
     def advance(self, envs: np.ndarray) -> None:
         """Called once these downlinks' channels have moved on."""
+        if self._network:
+            for env in envs.tolist():
+                self._network.adopt(env, self._network.report(env))
 
     def observe(self) -> dict[str, np.ndarray]:
         if not _is_observed(self.config):
@@ -136,8 +160,16 @@ class PeriodicSounding(Sounding):
     exact = False
     MAX_ENTRIES = 2**28
 
-    def __init__(self, batch: Batch, paths: Paths, rows: RowStatistics, fading: Fading, frame: Frame) -> None:
-        super().__init__(batch, paths, rows, fading, frame)
+    def __init__(
+        self,
+        batch: Batch,
+        paths: Paths,
+        rows: RowStatistics,
+        fading: Fading,
+        frame: Frame,
+        network: NetworkInterference | None = None,
+    ) -> None:
+        super().__init__(batch, paths, rows, fading, frame, network)
         config = self.config
         shape = (batch.size, config.subbands, config.antenna_rows, config.num_antennas)
         longest_wait = int(frame.uplink_waits.max())
@@ -149,12 +181,15 @@ class PeriodicSounding(Sounding):
                 "csi_delay, subbands or the number of envs, or raise csi_period."
             )
         self._estimates = self._by_antenna = np.zeros(shape, np.complex128)
-        if config.combines:
+        if config.combines or network:
             self._estimates = np.zeros((*shape[:2], config.receivers, shape[3]), np.complex128)
+        if config.combines:
             layers = (config.users, config.user_layers, config.user_antennas)
             self._filters = np.zeros((*shape[:2], *layers), np.complex128)
-        self._waiting: list[deque[tuple[int, np.ndarray]]] = [deque() for _ in range(batch.size)]
-        """Each downlink's measurements that are not in use yet, with their slots."""
+        self._waiting: list[deque[tuple[int, np.ndarray, Report | None]]] = [
+            deque() for _ in range(batch.size)
+        ]
+        """Each downlink's measurements that are not in use yet, with their slots and the users' reports."""
         self._next_at = np.zeros(batch.size, np.int64)  # the slot of the next measurement
         self._due_at = np.zeros(batch.size, np.int64)  # the next slot in which one is taken or comes into use
         self.ageing = Ageing(batch, paths, rows, max(self.csi_period, longest_wait + 1))
@@ -183,11 +218,17 @@ class PeriodicSounding(Sounding):
 
     def errors(self, envs: np.ndarray) -> EstimateError:
         rows, beams = (np.tile(np.arange(count), (len(envs), 1)) for count in self._estimates.shape[2:])
-        correlation, power = self.ageing.errors(envs, self.ages(envs), rows[:, None], beams)
+        correlation, power = self._errors(envs, rows[:, None], beams)
         return EstimateError(correlation[:, 0], power[:, 0])
 
     def scheduled_errors(self, grant: Grant) -> EstimateError:
-        return self.ageing.errors(grant.envs, self.ages(grant.envs), grant.users, grant.beams)
+        return self._errors(grant.envs, grant.users, grant.beams)
+
+    def _errors(self, envs: np.ndarray, rows: np.ndarray, beams: np.ndarray) -> EstimateError:
+        errors = self.ageing.errors(envs, self.ages(envs), rows, beams)
+        if self._network:
+            errors.power[:] *= self._scales(envs, rows)[..., None] ** 2
+        return errors
 
     def advance(self, envs: np.ndarray) -> None:
         due = envs[self.steps[envs] == self._due_at[envs]].tolist()
@@ -213,12 +254,12 @@ class PeriodicSounding(Sounding):
             self.ageing.read_statistics(env)
         if self.csi_error_db is not None:
             _add_error(channel, np.sqrt(self.ageing.noise[env]), self.keys[env], number * channel.size)
-        self._waiting[env].append((step, channel))
+        self._waiting[env].append((step, channel, self._network.report(env) if self._network else None))
         self._next_at[env] = self._frame.next_uplink((number + 1) * self.csi_period)
 
     def _adopt(self, env: int) -> None:
         """Make the oldest waiting measurement the estimate."""
-        step, channel = self._waiting[env].popleft()
+        step, channel, report = self._waiting[env].popleft()
         if step:
             self.ageing.learn(env, self._by_antenna[env], channel, step - self._measured_at[env])
         agreement = np.empty(self.config.antenna_rows)
@@ -227,6 +268,10 @@ class PeriodicSounding(Sounding):
         if self.config.combines:
             self._filters[env] = layer_filters(self.config, channel)
             self._estimates[env] = through(self._filters[env], channel)
+        if self._network and report:
+            self._network.adopt(env, report)
+            rows = self._estimates[env] if self.config.combines else channel
+            self._estimates[env] = rows * self._network.scales[env, :, None]
         if self._observed.size:
             pairs = self._estimates[env, ..., None].view(np.float64)
             pairs.clip(-AMPLITUDE_LIMIT, AMPLITUDE_LIMIT, out=self._observed[env])

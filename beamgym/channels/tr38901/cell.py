@@ -14,7 +14,7 @@ from beamgym.channels.model import Drop
 from beamgym.channels.settings import ChannelSettings
 from beamgym.channels.tr38901.antennas import SectorArray, UserArray
 from beamgym.channels.tr38901.clusters import AOD, ZOD, Clusters, draw_clusters, folded
-from beamgym.channels.tr38901.interference import MeanPattern, interference_covariance, polarisation_gains
+from beamgym.channels.tr38901.interference import MeanPattern, polarisation_gains, sector_covariances
 from beamgym.channels.tr38901.large_scale import (
     Links,
     correlated_in_space,
@@ -101,7 +101,7 @@ class SectorChannel:
         )
         pairs = config.polarisations == 2 and config.user_antennas % 2 == 0
         self.user = UserArray(config.user_antennas, config.user_polarisations or 1 + pairs)
-        self.reference_gain, self._pattern = _survey(self.layout, self.sector, self.user.polarisations)
+        self.reference_gain, self.pattern = _survey(self.layout, self.sector, self.user.polarisations)
         """The median user's gain between one port and one of its antennas."""
 
     def draw(self, rng: np.random.Generator) -> SectorDrop:
@@ -114,7 +114,7 @@ class SectorChannel:
         normals[serving] = correlated_in_space(layout, own, normals[serving])
         clusters = draw_clusters(layout, attached.links, normals, rng)
         stance = Stance(bearing, *(2 * np.pi * rng.random((2, config.users))))
-        paths = self._merged(clusters.at(serving), stance, rng)
+        paths = self.merged(clusters.at(serving), stance, rng)
 
         gains = 10 ** (attached.links.gain_db / 10) / self.reference_gain
         covariance = self._noise_covariance(attached, clusters, gains, stance.axis)
@@ -127,21 +127,29 @@ class SectorChannel:
         factors *= np.sqrt(scale)[:, None, None, None]
 
         indoor = attached.users.indoor
-        speeds = (
-            np.where(indoor, *PLACE_SPEEDS_MPS) if config.speed_mps == "place" else config.draw_speeds(rng)
-        )
-        drop = SectorDrop(
-            factors.reshape(-1, *factors.shape[2:]),
-            np.column_stack([own.offset.real, own.offset.imag]),
-            delays=paths.delay,
-            los=(own.condition == LOS)[:, None] & (np.arange(PATHS) == 0),
-            noise_covariance=covariance / noise_rise[:, None, None],
-            motion=Motion(np.broadcast_to(speeds, indoor.shape), paths.cosine, paths.spread),
-        )
+        drop = self.as_drop(paths, own, self.speeds(indoor, rng))
+        drop.noise_covariance = covariance / noise_rise[:, None, None]
         drop.indoor, drop.heights, drop.noise_rise = indoor, own.height, noise_rise
         return drop
 
-    def _merged(self, clusters: Clusters, stance: Stance, rng: np.random.Generator) -> MergedPaths:
+    def speeds(self, indoor: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """The speeds (users,) in m/s of one cell's users."""
+        if self.config.speed_mps == "place":
+            return np.where(indoor, *PLACE_SPEEDS_MPS)
+        return np.broadcast_to(self.config.draw_speeds(rng), indoor.shape)
+
+    def as_drop(self, paths: MergedPaths, links: Links, speeds: np.ndarray) -> SectorDrop:
+        """The drop of a flat list of ``links``, whose offsets are in the sector's frame."""
+        return SectorDrop(
+            paths.factors.reshape(-1, *paths.factors.shape[2:]),
+            np.column_stack([links.offset.real, links.offset.imag]),
+            delays=paths.delay,
+            los=(links.condition == LOS)[:, None] & (np.arange(PATHS) == 0),
+            motion=Motion(speeds, paths.cosine, paths.spread),
+        )
+
+    def merged(self, clusters: Clusters, stance: Stance, rng: np.random.Generator) -> MergedPaths:
+        """Draw the rays of a flat list of links, and merge them into paths."""
         rays, parts = draw_rays(clusters, rng), []
         at_once = max(ENTRIES_AT_ONCE // (rays.power.shape[1] * self.config.num_antennas), 1)
         for first in range(0, len(rays.power), at_once):
@@ -157,10 +165,9 @@ class SectorChannel:
         """The covariance of the thermal noise, which is 1, plus the other cells, which send with this cell's power."""
         config = self.config
         power = 10 ** (config.snr_db_at(self.reference_gain) / 10) / config.num_antennas
-        others = np.repeat(config.load * power * gains[..., None], len(SECTOR_BEARINGS), axis=2)
-        others[(*attached.serving, attached.sector)] = 0.0
-        interference = interference_covariance(clusters, others, axis, self._pattern, self.sector, self.user)
-        return np.eye(self.user.antennas) + interference
+        others = sector_covariances(clusters, gains, axis, self.pattern, self.sector, self.user)
+        others[attached.serving[0], len(SECTOR_BEARINGS) * attached.site + attached.sector] = 0.0
+        return np.eye(self.user.antennas) + config.load * power * others.sum(axis=1)
 
 
 @lru_cache(maxsize=8)

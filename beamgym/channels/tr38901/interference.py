@@ -56,7 +56,7 @@ def polarisation_gains(clusters: Clusters, sector: SectorArray, user: UserArray)
     return clusters.power[..., None] * ((sent + leak[..., None] * sent[::-1]) @ user.fields.T**2)
 
 
-def interference_covariance(
+def sector_covariances(
     clusters: Clusters,
     gains: np.ndarray,
     axis: np.ndarray,
@@ -64,14 +64,14 @@ def interference_covariance(
     sector: SectorArray,
     user: UserArray,
 ) -> np.ndarray:
-    """The covariance (users, A, A) at each user's antennas, whose array lies along the azimuth ``axis`` (users,).
+    """The covariance (users, cells, A, A) at each user's antennas, while a sector sends a power of 1.
 
-    The ``clusters`` are of the links (users, sites). ``gains`` (users, sites, 3) is each sector's transmit power times
-    its link's gain, and 0 for a sector that does not interfere.
+    The ``clusters`` and their ``gains`` are of the links (users, sites). A user's array lies along the azimuth
+    ``axis`` (users,).
     """
     azimuth, zenith = clusters.angles[..., AOD, :, None], folded(clusters.angles[..., ZOD, :, None])
-    sent = np.einsum("usck,usk->usc", pattern.gain(azimuth - SECTOR_BEARINGS, zenith), gains)
-    power = sent[..., None] * polarisation_gains(clusters, sector, user)
+    sent = (pattern.gain(azimuth - SECTOR_BEARINGS, zenith) * gains[..., None, None]).swapaxes(2, 3)
+    power = polarisation_gains(clusters, sector, user)
     arrival, axis = (clusters.angles[..., AOA, :], folded(clusters.angles[..., ZOA, :])), axis[:, None, None]
     step = np.pi * cosine_to(axis, *arrival)
     # A cluster's rays fan out in azimuth, which blurs the phase from one antenna to the next.
@@ -79,11 +79,11 @@ def interference_covariance(
     blur[..., 0] = 0.0
     by_lag = np.array(
         [
-            np.einsum("uscp,usc->up", power, np.exp(1j * lag * step - (lag * blur) ** 2 / 2))
+            sent @ (power * np.exp(1j * lag * step - (lag * blur) ** 2 / 2)[..., None])
             for lag in range(user.places)
         ]
-    )
+    ).reshape(user.places, -1, user.polarisations)
     lags = np.subtract.outer(np.arange(user.places), np.arange(user.places))
     blocks = np.where((lags >= 0)[..., None, None], by_lag[np.abs(lags)], by_lag[np.abs(lags)].conj())
     covariance = np.einsum("abup,pq->uapbq", blocks, np.eye(user.polarisations))
-    return covariance.reshape(-1, user.antennas, user.antennas)
+    return covariance.reshape(len(gains), -1, user.antennas, user.antennas)

@@ -8,7 +8,7 @@ from beamgym.channels.tr38901 import calibration_drop
 from beamgym.channels.tr38901.antennas import SectorArray, UserArray
 from beamgym.channels.tr38901.calibration import REPORTED, REPORTED_PERCENTILES
 from beamgym.channels.tr38901.clusters import AOD, ZOD, Clusters, draw_clusters, folded
-from beamgym.channels.tr38901.interference import MeanPattern, interference_covariance
+from beamgym.channels.tr38901.interference import MeanPattern, sector_covariances
 from beamgym.channels.tr38901.large_scale import correlated_in_space, draw_links, independent_normals
 from beamgym.channels.tr38901.layout import SECTOR_BEARINGS, Layout, wall_losses_db
 from beamgym.channels.tr38901.merging import Stance, merge_rays
@@ -201,7 +201,5 @@ def test_the_interference_is_the_mean_over_rays_and_beams(sector, user):
         MeanPattern(sector, azimuth, zenith, own.power),
         Clusters(*(a[:1, None] for a in victim)),
     )
-    ours = interference_covariance(
-        clusters, np.array([[[0, 1.0, 0]]]), np.array([0.7]), pattern, sector, user
-    )[0]
+    ours = sector_covariances(clusters, np.ones((1, 1)), np.array([0.7]), pattern, sector, user)[0, 1]
     assert np.linalg.norm(ours - measured) < 0.1 * np.linalg.norm(measured)
