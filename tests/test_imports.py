@@ -22,7 +22,7 @@ LAYERS = (
     ("beamgym.channels",),
     ("beamgym.engine",),
     ("beamgym.policies", "beamgym.render", "beamgym.plots"),
-    ("beamgym.env", "beamgym.vector", "beamgym.sb3", "beamgym.wrappers"),
+    ("beamgym.env", "beamgym.network", "beamgym.vector", "beamgym.sb3", "beamgym.wrappers"),
     ("beamgym.evaluation", "beamgym.reports", "beamgym.datasets"),
     ("baselines",),
     ("agents",),

@@ -91,7 +91,8 @@ class CrossLinks:
 
     def advance(self, envs: np.ndarray) -> None:
         """Called once the clocks of these downlinks have moved on."""
-        self.fading.advance(self._fading_rows(envs))
+        if self.count:
+            self.fading.advance(self._fading_rows(envs))
 
     def send(self, grant: Grant, precoders: np.ndarray, shares: np.ndarray, sending: np.ndarray) -> None:
         """Note what the cells send: ``precoders`` and ``shares`` as ``Precoder`` gives them, on sub-bands (E, F)."""
@@ -101,8 +102,9 @@ class CrossLinks:
 
     def add_interference(self, envs: np.ndarray, covariances: np.ndarray) -> None:
         """Add what was sent to these downlinks' rows of ``covariances`` (B, F, G, S, S)."""
-        gains = self.fading.distinct_gains(self._fading_rows(envs)).astype(np.complex64)
-        gains = gains.reshape(len(envs), self.count, self.groups, self._batch.rank)
+        gains = np.empty((len(envs), self.count, self.groups, self._batch.rank), np.complex64)
+        if self.count:
+            gains[:] = self.fading.distinct_gains(self._fading_rows(envs)).reshape(gains.shape)
         links = self.sources, self.factors, self._turns, self.others
         sent = self._precoders, self._sending, self._layers, self._beams
         run_in_slices(partial(_receive, *links, *sent, envs, gains, covariances), len(envs))

@@ -37,18 +37,22 @@ class PlainCell:
         self.layers, self.granted = [], np.full(config.users, config.streams / config.users)
         self.carried, self.ranks = self.smoothed.copy(), []
 
-    def step(self, action):
-        config, width = self.config, self.config.rows_per_user
+    def decode(self, action):
+        """The rows of each sub-band, the beams, the users' scores and the share of the slot that is downlink."""
+        config = self.config
         flexible = config.action != "scores"
         beams = best(action[-config.num_antennas :], config.beams, flexible)
         scores = action[: -config.num_antennas].reshape(config.subbands, -1)
         users = [best(row, config.streams, flexible) for row in scores]
         downlink = {"D": 1, "S": 10 / 14, "U": 0}[config.frame[self.slot % len(config.frame)]]
+        return (users, beams, scores, downlink) if downlink else ([[] for _ in users], [], scores, 0)
+
+    def step(self, action):
+        config, width = self.config, self.config.rows_per_user
+        users, beams, scores, downlink = self.decode(action)
         if downlink:
             self.layers += map(len, users)
             self.ranks += (rank for row in users for rank in Counter(n // width for n in row).values())
-        else:
-            users, beams = [[] for _ in users], []
         sinrs = self._sinrs(users, beams, scores)
         symbols = self.symbols / config.subbands * (1 - config.pilot_cost * len(beams))
         symbols *= downlink * (1 - config.overhead)
@@ -152,41 +156,61 @@ class PlainCell:
             else 0
         )
 
+    def known(self, band, chosen, beams):
+        """What the base station has of a schedule: its matrix H, and each row's correlation and errors."""
+        estimate, (correlation, error) = self.radio.estimate(self.slot), self.radio.errors(self.slot)
+        return estimate[band][np.ix_(chosen, beams)].conj(), correlation[chosen], error[np.ix_(chosen, beams)]
+
+    def precoder(self, band, chosen, beams, scores, leakage=0.0):
+        config, count, (known, _, errors) = self.config, len(chosen), self.known(band, chosen, beams)
+        precoder = known.conj().T
+        if config.precoder != "mrt":
+            alpha = count / self.power + (config.precoder != "rzf") * errors.mean(axis=1).sum()
+            precoder = np.linalg.inv(precoder @ known + leakage + alpha * np.eye(len(beams))) @ precoder
+        if config.action == "powers" or config.power == "per_user":
+            shares = scores[band, chosen] if config.action == "powers" else np.ones(count)
+            precoder = precoder / np.linalg.norm(precoder, axis=0) * np.sqrt(shares)
+        return precoder * math.sqrt(self.power) / np.linalg.norm(precoder)
+
+    def noises(self, band):
+        """The true covariances (U, A, A), those that the base station assumes, and the noise (N,) of its estimates."""
+        return self.radio.noise, self.radio.noise, np.ones(self.config.receivers)
+
     def _sinrs(self, users, beams, scores):
         """(receiver, true SINR, predicted SINR) for each layer of each sub-band."""
-        config, found = self.config, []
-        channel, estimate = self.radio.channel(self.slot), self.radio.estimate(self.slot)
-        correlation, error = self.radio.errors(self.slot)
+        config, found, channel = self.config, [], self.radio.channel(self.slot)
         for band, chosen in enumerate(users):
             if not (chosen and beams):
                 found += [(n, 0.0, 0.0) for n in chosen]
                 continue
-            true, known = channel[band][:, beams].conj(), estimate[band][np.ix_(chosen, beams)].conj()
-            count, precoder = len(chosen), known.conj().T
-            errors = error[np.ix_(chosen, beams)]
-            if config.precoder != "mrt":
-                alpha = count / self.power + (config.precoder == "robust-rzf") * errors.mean(axis=1).sum()
-                precoder = precoder @ np.linalg.inv(known @ precoder + alpha * np.eye(count))
-            if config.action == "powers" or config.power == "per_user":
-                shares = scores[band, chosen] if config.action == "powers" else np.ones(count)
-                precoder = precoder / np.linalg.norm(precoder, axis=0) * np.sqrt(shares)
-            precoder = precoder * math.sqrt(self.power) / np.linalg.norm(precoder)
-            expected = correlation[chosen, None] * abs(known @ precoder) ** 2 + errors @ abs(precoder) ** 2
+            (known, correlation, errors), noises = self.known(band, chosen, beams), self.noises(band)
+            precoder = self.precoder(band, chosen, beams, scores)
+            expected = correlation[:, None] * abs(known @ precoder) ** 2 + errors @ abs(precoder) ** 2
+            expected /= noises[2][chosen, None]
             spare_antennas = config.user_antennas - 1 if config.receiver == "irc" else 0
-            leak = left_by_irc(expected.sum(axis=1) - np.diag(expected), count - 1, spare_antennas)
-            sinrs = [self._received(n, place, true @ precoder) for place, n in enumerate(chosen)]
-            predicted = sinrs if config.stages.sounding.exact else np.diag(expected) / (1 + leak)
+            leak = left_by_irc(expected.sum(axis=1) - np.diag(expected), len(chosen) - 1, spare_antennas)
+            received = channel[band][:, beams].conj() @ precoder
+            sinrs, assumed = (
+                [self._received(n, place, received, noise) for place, n in enumerate(chosen)]
+                for noise in noises[:2]
+            )
+            predicted = assumed if config.stages.sounding.exact else np.diag(expected) / (1 + leak)
             found += zip(chosen, sinrs, predicted, strict=True)
         return found
 
-    def _received(self, row, place, received):
+    def _received(self, row, place, received, noise):
         """The SINR of a ``row`` that has this ``place`` among the columns of H W (U · A, L)."""
         config, user = self.config, self.radio.owner[row]
         if not config.combines:
-            powers = abs(received[row]) ** 2
-            return powers[place] / (1 + np.delete(powers, place).sum())
+            powers, antenna = abs(received[row]) ** 2, row % config.user_antennas
+            return powers[place] / (
+                self._separate_noise(noise[user], antenna) + np.delete(powers, place).sum()
+            )
         own = received.reshape(config.users, config.user_antennas, -1)[user]
-        return layer_sinr(config.receiver, own, place, self.radio.noise[user])
+        return layer_sinr(config.receiver, own, place, noise[user])
+
+    def _separate_noise(self, covariance, antenna):
+        return 1.0
 
     def _send_shannon(self, user, layers, symbols, rates):
         for receiver, sinr, _ in layers:
