@@ -9,6 +9,8 @@ from beamgym.channels.model import Drop
 from beamgym.errors import InputError
 from beamgym.radio.doppler import Motion
 
+_BY_USER = ("positions", "delays", "los", "arrivals", "user_cosines", "noise_covariance")
+
 
 class NetworkDrop:
     """The users of a network in one episode. A channel model that sets ``cells`` draws these in place of drops.
@@ -49,12 +51,9 @@ class NetworkDrop:
             return None if values is None else self._by_user(cell, np.asarray(values), 1)[users, 0]
 
         factors = self._by_user(cell, drop.factors)[users]
-        return Drop(
-            factors.reshape(-1, *factors.shape[2:]),
-            *map(part, (drop.positions, drop.delays, drop.los, drop.arrivals, drop.user_cosines)),
-            noise_covariance=part(drop.noise_covariance),
-            motion=drop.motion and Motion(*map(part, drop.motion)),
-        )
+        details = {name: part(getattr(drop, name)) for name in _BY_USER}
+        motion = drop.motion and Motion(*map(part, drop.motion))
+        return Drop(factors.reshape(-1, *factors.shape[2:]), **details, motion=motion)
 
     def mean_interference(self, antennas: int) -> np.ndarray:
         """The covariance (cells × users, cells, A, A) at each user's A ``antennas``, while a cell sends a power of 1.

@@ -116,7 +116,7 @@ class NetworkInterference(Interference):
 
         ``served`` (E, F, U) tells who is sent data. A cell is silent on a sub-band where nobody is.
         """
-        self.links.send(grant, precoders, shares, served.any(axis=2))
+        self.links.send(grant, precoders, shares, np.asarray(served.any(axis=2)))
         envs, served = grant.envs[downlink], served[downlink]
         self.latest[envs] = self.thermal[envs]
         self.links.add_interference(envs, self.latest)

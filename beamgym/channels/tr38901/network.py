@@ -34,7 +34,8 @@ class NetworkChannel(SectorChannel):
 
     def _fill_cells(self, rng: np.random.Generator) -> Attached:
         """Drop users until every cell has enough, and keep the first that attach to each, in the order of the cells."""
-        users, rounds, serving = self.config.users, [], np.zeros(0, np.int64)
+        users, serving = self.config.users, np.zeros(0, np.int64)
+        rounds: list[Attached] = []
         while np.bincount(serving, minlength=self.cells).min() < users:
             if len(rounds) == MOST_ROUNDS:
                 raise InputError(
