@@ -397,7 +397,7 @@ def _policy_notes(result: Result) -> Iterator[str]:
     if result.get("batch_size", 1) > 1:
         yield (
             f"{result.policy} made up to {result.batch_size} decisions at once. Its decision time is one's share of "
-            "that, and a decision alone takes longer."
+            "that, and a decision alone may take longer."
         )
     for warning in result.get("warnings", ()):
         yield f"Warning for {result.policy}: {warning}"
