@@ -98,7 +98,7 @@ class CellEnv(Cell, BeamSchedEnv):
         info: Any = None,
     ) -> None:
         """Take this cell's part of what the central env has returned."""
-        cells, own = self.simulator.downlink[0].batch, dict(info or {})
+        cells, own = self.config.cells, dict(info or {})
         own = {key: each[self.row] if np.shape(each)[:1] == (cells,) else each for key, each in own.items()}
         seen = row_of(observation, self.row)
         seen = seen if self.knows is None else blanked(seen, hidden_keys(self.config, self.knows))

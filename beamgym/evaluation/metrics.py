@@ -108,7 +108,7 @@ def utility(rates: np.ndarray, config: Config) -> float:
 
 def _sum_per_cell(values: np.ndarray, config: Config) -> float:
     """``values`` has an entry for each user of one or more cells."""
-    return float(values.sum()) / (len(values) // config.users if getattr(config, "cells", 1) > 1 else 1)
+    return float(values.sum()) / (len(values) // config.users if config.cells > 1 else 1)
 
 
 def episode_metrics(

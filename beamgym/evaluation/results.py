@@ -114,7 +114,7 @@ class Standings:
     @property
     def is_network(self) -> bool:
         """Whether the env has several cells."""
-        return self.record["config"].get("cells", 1) > 1
+        return self.config.cells > 1
 
     @property
     def ranked(self) -> list[Result]:

@@ -48,9 +48,9 @@ class Cell:
 
     def __init__(self, simulator: Simulator, row: int) -> None:
         self.simulator: Any = CellSimulator(simulator, row)
-        self._view = View(simulator, row, "instantaneous")
-        self.action_space: Any = self._view.action_space
-        self.observation_space: Any = self._view.observation_space
+        self._views = [View(simulator, row, "instantaneous")]
+        self.action_space: Any = self._views[0].action_space
+        self.observation_space: Any = self._views[0].observation_space
 
 
 class PerCellPolicy:

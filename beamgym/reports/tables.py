@@ -328,7 +328,7 @@ def _caption(standings: Standings) -> str:
     users = f"{config.users} users" + f" with {config.user_antennas} antennas" * config.combines
     parts = [f"{array}, {users}, {config.streams} streams"]
     if standings.is_network:
-        parts = [f"{record['config']['cells']} cells, each with {parts[0]}"]
+        parts = [f"{config.cells} cells, each with {parts[0]}"]
     parts += [f"{config.subbands} sub-bands"] if config.subbands > 1 else []
     parts += [f"{config.snr_db:g} dB"] if config.snr_db is not None else []
     said = ("antennas", "users", "streams", "subbands", "snr_db", "max_episode_steps", "cells")
