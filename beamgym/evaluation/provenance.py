@@ -24,6 +24,7 @@ from beamgym.engine.simulator import Simulator
 from beamgym.engine.stages import STAGES
 from beamgym.evaluation.scenarios import Scenario, episode_steps
 from beamgym.identity import files_digest, identify, name_of, short_name
+from beamgym.policies.layers import is_central_env
 from beamgym.policies.view import View
 
 ENV_PARTS = (Simulator, View, Config, EnvSpec)
@@ -119,6 +120,10 @@ def env_identity(env: gym.Env) -> str | None:
     if isinstance(config["channels"], str) and hasattr(simulator.model, "fingerprint"):
         config["channels"] = simulator.model.fingerprint
     config.pop("render_mode")
+    if is_central_env(env):  # Batching its spaces has given them generators from fresh entropy.
+        for space in vars(env.unwrapped).values():
+            if isinstance(space, gym.Space):
+                space.seed(0)
     spec = env.unwrapped.spec
     own = {} if spec is None else {key: value for key, value in spec.kwargs.items() if key not in config}
     return identify(env, config, own, None if spec is None else spec.entry_point, opaque=ENV_PARTS)

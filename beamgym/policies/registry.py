@@ -111,10 +111,12 @@ def make_policy(policy: Any, env: Any, *, allow_pickle: bool = False, **options:
 
     if not is_central_env(env):
         return bound(source, env)
-    # One SchedulerPolicy serves all the cells, since it checks the observation only once for them.
-    if getattr(source, "central", False) or hasattr(source, "schedule") or fits(source, env):
+    if getattr(source, "central", False) or fits(source, env):
         return bind(source, env, options)
-    return PerCellPolicy([bound(copy_for_cell(source), Cell(*each)) for each in downlinks_of(env)])
+    in_cells = (bound(copy_for_cell(source), Cell(*each)) for each in downlinks_of(env))
+    if isinstance(first := next(in_cells), SchedulerPolicy):  # One of these has a scheduler for every cell.
+        return bind(source, env, options)
+    return PerCellPolicy([first, *in_cells])
 
 
 def copy_for_cell(source: Any) -> Any:
