@@ -1,41 +1,19 @@
 """Simple schedulers that ignore interference, which every comparison should include."""
 
-import math
-
 import numpy as np
 from numpy.typing import ArrayLike
 
 from baselines.igs.greedy import IDLE_WEIGHT
 from baselines.problem import Problem, checked_problem
 from baselines.solver import Solver
-from beamgym.compute.jit import kernel
-from beamgym.mac.matching import strongest_free, strongest_free_beams
+from beamgym.mac.matching import best_pairs, strongest_free_beams
 from beamgym.mac.schedule import Schedule
 from beamgym.policies.view import View, read_only
 
 
-@kernel
-def _best_pairs(gain: np.ndarray, weights: np.ndarray, streams: int, stream_power: float) -> np.ndarray:
-    """The users of the best free pairs, in order. Each one's beam is its strongest free one."""
-    free = np.ones(gain.shape[1], np.bool_)
-    beam, score = np.full(len(gain), -1), np.zeros(len(gain))
-    users, taken = np.empty(streams, np.int64), -1
-    for turn in range(streams):
-        best = 0
-        for n in range(len(gain)):
-            if score[n] >= 0.0 and beam[n] == taken:
-                beam[n] = strongest_free(gain[n], free)
-                score[n] = weights[n] * math.log1p(stream_power * gain[n, beam[n]])
-            if score[n] > score[best]:
-                best = n
-        users[turn], taken, score[best] = best, beam[best], -1.0
-        free[taken] = False
-    return users
-
-
 def _greedy_pair(problem: Problem, gain: np.ndarray) -> Schedule:
     weights = np.maximum(problem.weights / (problem.weights.max() or 1.0), IDLE_WEIGHT)
-    users = _best_pairs(gain, weights, problem.streams, problem.power / problem.streams)
+    users = best_pairs(gain, weights, problem.streams, problem.power / problem.streams)
     return Schedule(users, strongest_free_beams(gain, users, problem.beams))
 
 

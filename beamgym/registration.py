@@ -32,7 +32,7 @@ _DENSE_URBAN = {
     **{"streams": 12, "beams": 16, "precoder": "robust-rzf", "action": "flexible"},
     **{"fading": "doppler", "los": "steady", "frame": "DDDSU", "overhead": 0.38},
     **{"csi_period": 20, "csi_delay": 2, "csi_error_db": -15.0, "csi": "reported"},
-    **{"link": "nr", "weighting": "pf", "pf_beta": 0.995},
+    **{"link": "nr", "weighting": "pf", "pf_beta": 0.995, "full_observation": True},
 }
 
 ENVIRONMENTS: dict[str, dict[str, Any]] = {

@@ -1,4 +1,4 @@
-"""What both move networks read of an env: its settings, its observation, and the start of an episode."""
+"""What both move networks read of an env: its settings and its observation."""
 
 import math
 from typing import NamedTuple
@@ -11,7 +11,6 @@ from beamgym.policies.view import View
 
 MAX_SNR = 1e5  # Past this, float32 cannot follow a projection. A stronger user is taken to have this SNR.
 NO_LIMIT = 1e3  # what a user with a full buffer can be sent in a slot
-SAME_DROP = 0.05  # Within a drop, a user's mean power changes by less than this share from slot to slot.
 
 
 class Setup(NamedTuple):
@@ -77,8 +76,6 @@ class _Seen(NamedTuple):
 
 
 SEEN = numbered(_Seen)
-# The entries of a memory's clock: the slots so far, and the sum of the average rates.
-SLOTS, DELIVERED = range(2)
 
 
 @lean_kernel
@@ -96,20 +93,6 @@ def power_profile(snr: np.ndarray) -> tuple[float, int, float]:
         if snr[beam] > most:
             peak, most = beam, snr[beam]
     return total, peak, min(squares / total**2, 1.0)
-
-
-@lean_kernel
-def starts_episode(clock: np.ndarray, last_snrs: np.ndarray, snrs: np.ndarray, seen: np.ndarray) -> bool:
-    """Whether the users' mean ``snrs`` (N,) are those of another drop, or their average rates are back at 0.
-
-    It updates ``clock`` and ``last_snrs``, from which it knows the slot before.
-    """
-    changed, delivered = 0, 0.0
-    for n in range(len(last_snrs)):
-        changed += abs(snrs[n] - last_snrs[n]) > SAME_DROP * snrs[n]
-        last_snrs[n], delivered = snrs[n], delivered + seen[SEEN.average_rate, n]
-    restarts, clock[DELIVERED] = clock[DELIVERED] > 0.0 and not delivered, delivered
-    return not clock[SLOTS] > 0 or 2 * changed >= len(last_snrs) or restarts
 
 
 @lean_kernel

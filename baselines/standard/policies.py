@@ -17,6 +17,7 @@ from baselines.standard.search import ROUNDS, Compiled, Plan, Search, greedy_pla
 from baselines.standard.slot import Slot, exact_slot
 from beamgym.config import truth
 from beamgym.errors import InputError, real_number, whole_number
+from beamgym.mac.priorities import resends_first
 from beamgym.mac.schedule import Schedule
 from beamgym.policies.view import View
 from beamgym.radio.ageing import EstimateError
@@ -29,7 +30,6 @@ MAX_CAUTION = 16
 IRC_MARGIN_SHARE = 1 / 3  # Users who cancel interference bear more layers, so the margin in dB is this share.
 # A failed block has kept most of its information, so its next try is sized for this share of it.
 RESEND_SHARE = 0.4
-RESEND_PRIORITY = 3.0  # multiplies the weight of a user with a failed block, where packets have a deadline
 LEAK_SHARE = 0.5  # of the power, that is taken to go to other users where their leak is not worked out
 LEAST_CORRELATION = 0.05  # keeps what is taken off a stale estimate's SINR finite
 
@@ -69,7 +69,7 @@ class StandardSolver(Solver):
         is_free = self.sets_priorities and self.weighting is None and "weighting" in config.presets
         weights = tuned_weights(view) if is_free and stages.link.has_blocks else super().weights(view)
         if self.resend_first and stages.link.has_blocks and stages.traffic.deadline_slots(config):
-            return weights * np.where(view.resend, RESEND_PRIORITY, 1.0)
+            return resends_first(weights, view.resend)
         return weights
 
     def solve(self, problem: Problem, view: View) -> Schedule:
@@ -103,7 +103,7 @@ class StandardSolver(Solver):
         if stages.sounding.exact:
             return slot
         errors = view.estimate_error
-        if stages.precoder.is_robust_rzf:
+        if view.scorer.uses_errors:
             slot = slot._replace(precoder_error=errors.power)
         return self._with_errors(slot, errors, view)
 

@@ -17,6 +17,8 @@ class Scored:
     def __init__(self, slot: Slot, view: View) -> None:
         self.slot, self._scorer, config = slot, view.scorer, view.config
         self._own_rates, self._pilot_cost = config.stages.link.memoryless(config), config.pilot_cost
+        # The precoder is given the env's weights and the true correlations, whatever the slot is ranked by.
+        self._weights, self._correlation = view.weights, view.estimate_error.correlation
         self._truths = slot.channel[None] if len(slot.channel) else slot.estimate[None]
         if len(slot.error) and self._own_rates and not len(slot.channel):
             phases = np.random.default_rng([view.seed, view.step]).random((ERROR_DRAWS, *slot.estimate.shape))
@@ -73,19 +75,26 @@ class Scored:
         known, truths = slot.estimate[band, rows, columns].conj(), self._truths[:, band, rows, columns].conj()
         powers = np.ones(users.shape[1]) if slot.per_user else None
         scorer, ones = self._scorer, np.ones(known.shape[:2])
-        errors = EstimateError(ones, slot.precoder_error[rows, columns]) if len(slot.precoder_error) else None
+        weights, errors = ones * self._weights[users], None
+        if len(slot.precoder_error):
+            errors = EstimateError(ones * self._correlation[users], slot.precoder_error[rows, columns])
         if self._own_rates:
-            rates = np.mean([scorer.rates(truth, powers, known, errors) for truth in truths], axis=0)
+            rates = np.mean(
+                [scorer.rates(truth, powers, known, errors, weights=weights) for truth in truths], axis=0
+            )
             rates /= scorer.frame_share * (1 - self._pilot_cost * beams.shape[1])
             return rates, rates
         if len(slot.error):
             sinrs = scorer.predicted_sinrs(
-                known, EstimateError(ones * slot.kept[users], slot.error[rows, columns]), powers
+                known,
+                EstimateError(ones * slot.kept[users], slot.error[rows, columns]),
+                powers,
+                weights=weights,
             )
         else:
-            sinrs = scorer.sinrs(known, powers, None, errors, slot.spare_antennas)
+            sinrs = scorer.sinrs(known, powers, None, errors, slot.spare_antennas, weights=weights)
         counted = (
-            scorer.sinrs(truths[0], powers, known, errors, slot.spare_antennas)
+            scorer.sinrs(truths[0], powers, known, errors, slot.spare_antennas, weights=weights)
             if len(slot.channel)
             else sinrs
         )

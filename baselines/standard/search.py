@@ -6,11 +6,11 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from baselines.standard.beams import covering_beams, mean_power
 from baselines.standard.greedy import ROUNDING, greedy_users, with_each_user
 from baselines.standard.orthogonal import orthogonal_users
 from baselines.standard.rank_one import try_beams
 from baselines.standard.slot import NO_ERROR, Slot
+from beamgym.mac.beams import covering_beams, mean_power
 from beamgym.mac.schedule import Schedule
 from beamgym.radio.grant import NOBODY
 

@@ -1,4 +1,6 @@
-"""Beams for users who are already chosen."""
+"""A beam of its own for each user."""
+
+import math
 
 import numpy as np
 
@@ -24,3 +26,22 @@ def strongest_free_beams(gain: np.ndarray, users: np.ndarray, count: int) -> np.
         beams[turn] = strongest_free(gain[users[turn % len(users)]], free)
         free[beams[turn]] = False
     return beams
+
+
+@kernel
+def best_pairs(gain: np.ndarray, weights: np.ndarray, streams: int, stream_power: float) -> np.ndarray:
+    """The users of the best free pairs, in order. Each one's beam is its strongest free one."""
+    free = np.ones(gain.shape[1], np.bool_)
+    beam, score = np.full(len(gain), -1), np.zeros(len(gain))
+    users, taken = np.empty(streams, np.int64), -1
+    for turn in range(streams):
+        best = 0
+        for n in range(len(gain)):
+            if score[n] >= 0.0 and beam[n] == taken:
+                beam[n] = strongest_free(gain[n], free)
+                score[n] = weights[n] * math.log1p(stream_power * gain[n, beam[n]])
+            if score[n] > score[best]:
+                best = n
+        users[turn], taken, score[best] = best, beam[best], -1.0
+        free[taken] = False
+    return users

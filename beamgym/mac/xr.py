@@ -11,7 +11,7 @@ from beamgym.config import System, number, setting
 from beamgym.errors import InputError
 from beamgym.mac.records import StepRecord
 from beamgym.mac.traffic import RealTraffic
-from beamgym.stage import Batch, Start
+from beamgym.stage import Batch, Entry, Start
 
 FRAME_MS = 1000 / 60
 SIZE_DEVIATION, SIZE_RANGE = 0.105, 0.5  # as shares of the mean
@@ -47,6 +47,17 @@ class VideoTraffic(RealTraffic):
                 f"slot_ms={config.slot_ms:g} is too long for video frames with delay_budget_ms="
                 f"{config.delay_budget_ms:g}. Lower it to {longest:g} or less."
             )
+
+    @classmethod
+    def entries(cls, config: System) -> dict[str, Entry]:
+        more = {"late_share": Entry((config.receivers,), 0.0, 1.0)} if config.full_observation else {}
+        return super().entries(config) | more
+
+    def observe(self) -> dict[str, np.ndarray]:
+        entries = super().observe()
+        if self.config.full_observation:
+            entries["late_share"] = self.by_receiver(self.late_shares(np.arange(self.batch.size)), np.float32)
+        return entries
 
     def reset(self, env: int, start: Start) -> None:
         super().reset(env, start)

@@ -99,7 +99,7 @@ class Ageing:
         noise = (new.shape[2] - 1) * self.noise[env, :, None]
         blur = (noise * np.maximum(old_power - noise, 0) / old_power).mean(axis=1)
         orthogonal = new_power - _squared(np.vecdot(old, new)) / old_power
-        along = powers_along(paths.factors[env], older, np.ascontiguousarray(1 / (len(older) * old_power)))
+        along = self._powers_along(env, older, np.ascontiguousarray(1 / (len(older) * old_power)))
         gain = paths.mean_gains(env)
         self._sums[env] = MEMORY * self._sums[env] + (
             (orthogonal - noise).mean(axis=1) - blur,
@@ -111,6 +111,10 @@ class Ageing:
         self.correlation[env] = np.clip(1 - moved / independent, LEAST_CORRELATION, 1.0)
         # Beside a steady path the old fading stays in the estimate, so the error can reach twice the fading's power.
         self._scale[env] = np.clip(independent / faded, 1.0, 2.0)
+
+    def _powers_along(self, env: int, estimate: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Each path's mean power (R, rank) along an ``estimate`` (F, R, M), summed with ``weights`` (R, F)."""
+        return powers_along(self._paths.factors[env], estimate, weights)
 
 
 @lean_kernel

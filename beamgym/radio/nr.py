@@ -102,6 +102,7 @@ class NRLink(Link):
             "link_rate": Entry(shape, 0.0, LOG_LIMIT, "feedback"),
             "ack": Entry(shape, -1.0, 1.0, "feedback"),
             "resend": Entry(shape, 0.0, 1.0, "feedback"),
+            **({"resend_size": Entry(shape, 0.0, LOG_LIMIT, "feedback")} if config.full_observation else {}),
         }
 
     def reset(self, env: int, start: Start) -> None:
@@ -134,8 +135,11 @@ class NRLink(Link):
         return self.users["resend"][env].copy()
 
     def observe(self) -> dict[str, np.ndarray]:
-        users = self.users
+        users, more = self.users, {}
+        if self.config.full_observation:
+            more["resend_size"] = self.by_receiver(np.log1p(users["resend"]) / math.log(2), np.float32)
         return {
+            **more,
             "link_offset_db": self.by_receiver(users["offset_db"], np.float32),
             "link_rate": self.by_receiver(np.minimum(self.link_rate, LOG_LIMIT), np.float32),
             "ack": self.by_receiver(users["ack"], np.float32),

@@ -196,6 +196,24 @@ class PeriodicSounding(Sounding):
         self._measured_at = np.zeros(batch.size, np.int64)  # the slot of the estimate in use
         self._observed = np.zeros((*self._estimates.shape, 2) if _is_observed(config) else 0, np.float32)
 
+    @classmethod
+    def entries(cls, config: System) -> dict[str, Entry]:
+        entries, rows = super().entries(config), config.receivers
+        if entries and config.full_observation:
+            entries["estimate_correlation"] = Entry((rows,), 0.0, 1.0, "reported")
+            entries["estimate_error"] = Entry(
+                (rows, config.num_antennas), 0.0, AMPLITUDE_LIMIT**2, "reported"
+            )
+        return entries
+
+    def observe(self) -> dict[str, np.ndarray]:
+        entries = super().observe()
+        if entries and self.config.full_observation:
+            correlation, power = self.errors(np.arange(self.batch.size))
+            entries["estimate_correlation"] = correlation.astype(np.float32)
+            entries["estimate_error"] = np.minimum(power, AMPLITUDE_LIMIT**2).astype(np.float32)
+        return entries
+
     def reset(self, env: int, start: Start) -> None:
         super().reset(env, start)
         self.ageing.reset(env)

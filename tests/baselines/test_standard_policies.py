@@ -7,11 +7,12 @@ import pytest
 import beamgym
 from baselines.problem import problem_of
 from baselines.standard import GreedyInstant, PFGreedy, RobustGreedy
-from baselines.standard.policies import RESEND_PRIORITY, RESEND_SHARE
+from baselines.standard.policies import RESEND_SHARE
 from baselines.standard.scored import Scored
 from baselines.standard.search import Compiled, greedy_plan
 from baselines.standard.slot import NO_ERROR
 from beamgym.errors import InputError
+from beamgym.mac.priorities import RESEND_PRIORITY
 from beamgym.policies.view import View
 from beamgym.seeds import VALIDATION_SEED
 

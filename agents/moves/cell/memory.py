@@ -6,10 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from agents.moves.cell.features import LAYOUTS, TRAIT, USER
-from agents.moves.inputs import SEEN, SLOTS, Setup, amount, power_profile, starts_episode
+from agents.moves.inputs import SEEN, Setup, amount, power_profile
 from agents.moves.perceptrons import numbered
 from beamgym.compute.jit import kernel, lean_kernel
 from beamgym.engine.config import Config
+from beamgym.policies.episodes import SLOTS, starts_episode
 
 OBSERVED = tuple(set(SEEN._fields) - {"last_rate", "rate_known", "rate_age", "block_phase"})
 SOUNDING_WINDOW = 10.0  # the soundings over which a mean runs
@@ -164,7 +165,7 @@ def _take_acks(memory: Memory, seen: np.ndarray) -> None:
 def observe(memory: Memory, seen: np.ndarray, snr: np.ndarray, estimate: np.ndarray, setup: Setup) -> None:
     """Take in one slot's observation, after a fresh start if it is of a new episode."""
     _describe_users(memory, snr, setup.streams)
-    if starts_episode(memory.clock, memory.last_snrs, memory.kept[KEPT.mean_snr], seen):
+    if starts_episode(memory.clock, memory.last_snrs, memory.kept[KEPT.mean_snr], seen[SEEN.average_rate]):
         memory.clock[SLOTS] = 0.0
         for table in (memory.features, memory.kept, memory.motion):
             table.fill(0.0)

@@ -9,12 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from agents.moves.inputs import SEEN, SLOTS, starts_episode
+from agents.moves.inputs import SEEN
 from agents.moves.narrow.features import LAST_SERVICE, LAYOUTS, USER
 from agents.moves.perceptrons import numbered
 from beamgym.compute.dense import fill_row
 from beamgym.compute.jit import kernel, lean_kernel
 from beamgym.engine.config import Config
+from beamgym.policies.episodes import SLOTS, starts_episode
 from beamgym.radio.grant import NOBODY
 
 OBSERVED = ("weights", "queues", "average_rate", "last_rate", "rate_known", "rate_age", "block_phase")
@@ -78,7 +79,7 @@ def memory_of(batch: Memory, env: int) -> Memory:
 @lean_kernel
 def restart(memory: Memory, seen: np.ndarray, snrs: np.ndarray, antennas: int, streams: int) -> bool:
     """Clear the memory if a new episode has begun, or if a caller's state holds no schedule. Returns whether it did."""
-    is_new, count = starts_episode(memory.clock, memory.last_snrs, snrs, seen), 0
+    is_new, count = starts_episode(memory.clock, memory.last_snrs, snrs, seen[SEEN.average_rate]), 0
     for place in range(memory.picks.shape[1]):
         user, beam = memory.picks[0, place], memory.picks[1, place]
         count += user >= 0

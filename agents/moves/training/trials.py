@@ -44,7 +44,9 @@ class Trials:
         grant = Grant(schedules.envs, users, schedules.beams, sizes, None)
         errors = self._pipeline.sounding.scheduled_errors(grant)
         errors = errors and EstimateError(*(each[:, 0] for each in errors))
-        return true, estimated, errors, self._pipeline.precoder.precode(estimated, sizes, errors), sizes
+        precoder = self._pipeline.precoder
+        weights = precoder.scheduled_weights(grant, self._pipeline.weighting.weights[schedules.envs])
+        return true, estimated, errors, precoder.precode(estimated, sizes, errors, weights), sizes
 
     def sinrs(self, schedules: Schedules) -> tuple[np.ndarray, np.ndarray]:
         """The true and the predicted SINRs (T, Ns). Where the action chooses powers, they are equal."""

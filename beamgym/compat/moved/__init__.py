@@ -4,9 +4,9 @@
 names that changed, each with its present ``"module:name"``.
 """
 
-from beamgym.compat.moved import agents, channels, core, evaluation, move_networks
+from beamgym.compat.moved import agents, channels, core, evaluation, move_networks, schedulers
 
-_PARTS = (agents, channels, core, evaluation, move_networks)
+_PARTS = (agents, channels, core, evaluation, move_networks, schedulers)
 
 MOVED = {old: homes for part in _PARTS for old, homes in part.MOVED.items()}
 RENAMED = {old: names for part in _PARTS for old, names in part.RENAMED.items()}
