@@ -35,6 +35,7 @@ nav:
       - The optimum: optimum.md
       - agents.md
       - move-network.md
+      - gradients.md
       - datasets.md
   - Measuring:
       - benchmarking.md

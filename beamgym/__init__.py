@@ -29,7 +29,7 @@ _HOMES = {
     "rzf_rates": "beamgym.radio.rzf",
 }
 __all__ = list(_HOMES)
-_MODULES = ("datasets", "evaluation", "reports", "sb3", "seeds", "wrappers")
+_MODULES = ("datasets", "differentiable", "evaluation", "reports", "sb3", "seeds", "wrappers")
 
 
 def __getattr__(name: str) -> Any:

@@ -1,5 +1,6 @@
 # The package loads these names on first use, so a type checker needs this file to know their types.
 from beamgym import datasets as datasets
+from beamgym import differentiable as differentiable
 from beamgym import evaluation as evaluation
 from beamgym import reports as reports
 from beamgym import sb3 as sb3

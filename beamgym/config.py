@@ -129,6 +129,7 @@ class _DeclaredElsewhere:
     # The radio.
     coherence_steps: int
     power: str
+    wmmse_iterations: int
     frame: str
     overhead: float
     csi_period: int

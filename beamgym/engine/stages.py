@@ -9,7 +9,7 @@ from beamgym.errors import InputError, unknown_name
 from beamgym.mac import actions, ftp, queues, rewards, traffic, weighting, xr
 from beamgym.mac.feedback import Feedback
 from beamgym.own import own_code
-from beamgym.radio import coordination, doppler, fading, link, nr, precoding, receivers
+from beamgym.radio import coordination, doppler, fading, link, nr, precoding, receivers, wmmse
 from beamgym.radio.frame import Frame, TddFrame
 from beamgym.radio.interference import Interference, NetworkInterference
 from beamgym.radio.sounding import PeriodicSounding, Sounding, is_exact
@@ -33,6 +33,8 @@ STAGES: dict[str, dict[str | None, type[Stage]]] = {
         "coordinated-rzf": coordination.CoordinatedZeroForcing,
         "zf": precoding.ZeroForcing,
         "mrt": precoding.MaximumRatio,
+        "wmmse": wmmse.Wmmse,
+        "robust-wmmse": wmmse.RobustWmmse,
         None: precoding.OwnPrecoder,
     },
     "receiver": {

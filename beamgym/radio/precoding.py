@@ -111,7 +111,8 @@ def in_slices(function: Callable[..., None], channels: np.ndarray, *others: Any)
         run_in_slices(work, count, smallest)
 
 
-def _zero_precoders(channels: np.ndarray) -> np.ndarray:
+def zero_precoders(channels: np.ndarray) -> np.ndarray:
+    """Zeros (count, K, L), for the precoders of the matrices H (count, L, K)."""
     return np.zeros((len(channels), channels.shape[2], channels.shape[1]), np.complex128)
 
 
@@ -124,7 +125,7 @@ def _by_size(
     """
     if (sizes == channels.shape[1:]).all():
         return _silenced(function(channels.copy(), np.arange(len(channels))), channels)
-    precoders, codes = _zero_precoders(channels), sizes[:, 0] * (channels.shape[2] + 1) + sizes[:, 1]
+    precoders, codes = zero_precoders(channels), sizes[:, 0] * (channels.shape[2] + 1) + sizes[:, 1]
     for code in np.unique(codes[sizes.all(axis=1)]).tolist():
         rows = np.flatnonzero(codes == code)
         users, beams = sizes[rows[0]]
@@ -145,7 +146,7 @@ class RegularisedZeroForcing(Precoder):
     def precode(
         self, channels: np.ndarray, sizes: np.ndarray, errors: Errors = None, weights: Weights = None
     ) -> np.ndarray:
-        precoders = _zero_precoders(channels)
+        precoders = zero_precoders(channels)
         in_slices(_regularised, channels, sizes, self.regularisers(sizes, errors), precoders)
         return precoders
 
@@ -174,7 +175,7 @@ class ZeroForcing(Precoder):
     def precode(
         self, channels: np.ndarray, sizes: np.ndarray, errors: Errors = None, weights: Weights = None
     ) -> np.ndarray:
-        precoders, doubtful = _zero_precoders(channels), np.zeros(len(channels), np.bool_)
+        precoders, doubtful = zero_precoders(channels), np.zeros(len(channels), np.bool_)
         in_slices(_inverted, channels, sizes, precoders, doubtful)
         if doubtful.any():
             precoders[doubtful] = _by_size(

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from agents.loading import load
-from beamgym import InputError
+from beamgym import BeamSchedEnv, InputError, evaluate, make_policy
 
 
 @pytest.mark.parametrize("name", ["network.pt", "network.zip", "network", "network.safetensors"])
@@ -16,8 +16,11 @@ def test_a_torch_save_file_is_named_and_not_unpickled(tmp_path, name, zipped):
 
     with open(tmp_path / name, "wb") as file:
         torch.save({"weight": torch.ones(2), "marker": Marker()}, file, _use_new_zipfile_serialization=zipped)
-    with pytest.raises(InputError, match=r"is a file from torch\.save.*load_state_dict.*beamgym\.compare"):
-        load(tmp_path / name)
+    for use in (load, evaluate, lambda path: make_policy(path, BeamSchedEnv(), allow_pickle=True)):
+        with pytest.raises(
+            InputError, match=r"is a file from torch\.save.*load_state_dict.*beamgym\.compare"
+        ):
+            use(tmp_path / name)
     assert not (tmp_path / "unpickled").exists()
 
 
