@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from beamgym.compat.options import options_taken_by_env
 from beamgym.errors import InputError, one_of
 from beamgym.evaluation.intervals import mean_with_interval, paired
 from beamgym.evaluation.meter import trace_steps
@@ -77,6 +78,7 @@ def compare(
             small system, ``optimum=False`` saves the time that ``optimum_share`` takes.
     """
     option_names = (compare_scenarios.__kwdefaults__ or {}).keys() - {"suite"}
+    option_names -= options_taken_by_env(env_id, keywords, option_names)
     options = {name: keywords.pop(name) for name in option_names if name in keywords}
     require_not_swept(keywords, sweep or {})
     scenarios = swept(scenario_of(env_id, keywords, episodes, seed), sweep or {})

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import torch
 
-from beamgym import InputError, compare, evaluate
+from beamgym import BeamSchedEnv, InputError, compare, evaluate
 from beamgym.cli import main
 from beamgym.jobs import Job, Store, run_jobs
 from beamgym.jobs.job import Merging
@@ -210,3 +210,15 @@ def test_masked_and_recurrent_models_of_sb3_take_batches(kind):
         )
     alone, batched = (evaluate(model, num_envs=size, **TINY | {"episodes": 2}) for size in (None, 2))
     assert batched.user_rates == alone.user_rates and batched.batch_size == 2
+
+
+def test_a_users_env_keeps_keywords_that_have_the_names_of_newer_options(monkeypatch):
+    def make(neighbours=0, **keywords):
+        return BeamSchedEnv(snr_db=30 - neighbours, **keywords)
+
+    monkeypatch.setitem(gym.registry, "Mine-v0", gym.envs.registration.EnvSpec("Mine-v0", make))
+    assert (
+        evaluate(scores, "Mine-v0", neighbours=10, **TINY).user_rates
+        == evaluate(scores, snr_db=20, **TINY).user_rates
+    )
+    assert evaluate(scores, "Mine-v0", num_envs=2, **TINY).batch_size == 2

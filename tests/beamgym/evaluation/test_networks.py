@@ -56,7 +56,9 @@ def by(*policies):
     return decide
 
 
-@pytest.mark.parametrize("policy", ["robust-greedy", scores, "pretrained"])
+@pytest.mark.parametrize(
+    "policy", ["robust-greedy", scores, pytest.param("pretrained", marks=pytest.mark.slow)]
+)
 def test_users_metrics_are_over_the_network_and_sums_are_per_cell(policy):
     result, (rates, returns) = run(policy, seed=4), played(by(policy), seed=4)
     np.testing.assert_allclose(result.user_rates, [rates.ravel()], rtol=1e-12)
@@ -140,6 +142,7 @@ def test_cells_may_take_different_numbers_of_steps_for_a_slot():
     assert threading.active_count() == threads
 
 
+@pytest.mark.slow
 def test_a_batch_holds_the_cells_of_several_networks():
     alone, batched = (run(Picker, wrappers=[OnePickPerStep], episodes=2, num_envs=n) for n in (None, 6))
     np.testing.assert_equal(figures(batched), figures(alone))
@@ -178,6 +181,7 @@ def test_one_cell_is_scored_among_neighbours(tmp_path):
             run(scores, store=tmp_path, **changed)
 
 
+@pytest.mark.slow
 def test_a_store_follows_the_neighbours_code_and_wrappers(tmp_path):
     class Scaled:
         def __init__(self, scale):
@@ -274,6 +278,7 @@ def test_a_single_cell_has_no_neighbours(capsys):
     assert "this env has a single cell" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_the_default_number_of_episodes_follows_how_many_users_are_scored():
     whole, one = (
         evaluate("random", ID, neighbours=each, **tiny(max_episode_steps=1)) for each in (None, "random")
