@@ -14,7 +14,6 @@ import gymnasium as gym
 import numpy as np
 
 from beamgym.engine.lookup import simulators_of
-from beamgym.evaluation.cells import CellEnv
 from beamgym.evaluation.meter import Meter
 from beamgym.evaluation.metrics import BEST_KNOWN, OPTIMUM
 from beamgym.evaluation.players import BatchDecider, CellPlayer, Decider, Network, NotBatchable, Player, play
@@ -25,6 +24,7 @@ from beamgym.own import load_entry
 from beamgym.policies.functions import role_of
 from beamgym.policies.registry import copy_for_cell, is_ready, resolve
 from beamgym.policies.view import View
+from beamgym.wrappers.cells import CellEnv
 
 WARM_UP_STEPS = 3
 _BOUND_SOLVERS = {OPTIMUM: "baselines.optimum:optimum", BEST_KNOWN: "baselines.optimum:best_known"}

@@ -17,11 +17,11 @@ from typing import Any
 import numpy as np
 
 from beamgym.errors import InputError
-from beamgym.evaluation.cells import CellEnv, Coroutine
 from beamgym.evaluation.meter import Meter
 from beamgym.evaluation.wrapping import Wrapped
 from beamgym.policies.bound import SchedulerPolicy
 from beamgym.policies.layers import mask_source, row_of
+from beamgym.wrappers.cells import CellEnv, Coroutine
 
 
 class NotBatchable(Exception):

@@ -12,7 +12,6 @@ import numpy as np
 from beamgym.engine.lookup import simulators_of
 from beamgym.errors import InputError, one_of
 from beamgym.evaluation import provenance
-from beamgym.evaluation.cells import CellEnv
 from beamgym.evaluation.episode import Batching, seeded_globals
 from beamgym.evaluation.metrics import SHARE_METRICS
 from beamgym.evaluation.wrapping import Wrapper, checked_wrappers, plays_in_cells, wrap_for, wrapper_name
@@ -22,6 +21,7 @@ from beamgym.policies.cells import PerCellPolicy
 from beamgym.policies.functions import is_module
 from beamgym.policies.layers import is_central_env
 from beamgym.policies.registry import ARCHIVED, SHIPPED, is_sb3_object, policy_entry, resolve
+from beamgym.wrappers.cells import CellEnv
 
 ALL = "all"
 NEIGHBOURS = "neighbours"
