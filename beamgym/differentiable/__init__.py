@@ -5,7 +5,7 @@ axes are broadcast. Results have the device and the precision of H. A ``mask`` (
 are scheduled. Without one, the rows of H that are all zero are taken as unused places.
 """
 
-from beamgym.differentiable.precoders import mrt, robust_rzf, rzf, zf
+from beamgym.differentiable.precoders import coordinated_rzf, mrt, robust_rzf, rzf, zf
 from beamgym.differentiable.receivers import combined_rates, combined_sinrs, predicted_sinrs, rates, sinrs
 from beamgym.differentiable.schedules import Scheduled, matrices, scheduled
 from beamgym.differentiable.weighted import wmmse
@@ -14,6 +14,7 @@ __all__ = [
     "Scheduled",
     "combined_rates",
     "combined_sinrs",
+    "coordinated_rzf",
     "matrices",
     "mrt",
     "predicted_sinrs",

@@ -35,13 +35,26 @@ def robust_rzf(
     no channel and no error is an unused place.
     """
     channels = Channels(H, mask)
-    error = channels.errors(errors)[1]
-    beams = ((channels.values != 0) | (error != 0)).any(-2).sum(-1, keepdim=True).clamp(min=1)
-    regulariser = channels.mask.sum(-1, keepdim=True) / channels.power(power)
-    regulariser = regulariser + error.sum((-2, -1))[..., None] / beams
+    regulariser = _robust_regulariser(channels, power, errors)
     if loading is not None:
         regulariser = regulariser * channels.amounts("loading", loading)
     return _regularised(channels.values, regulariser)
+
+
+def coordinated_rzf(
+    H: Array, power: Power, errors: Errors, leakage: Array, mask: Array | None = None
+) -> Tensor:
+    """W (..., K, L) is ``(Hᴴ H + leakage + α I)⁻¹ Hᴴ``, which also avoids the users of other cells.
+
+    ``leakage`` (..., K, K) is as in ``Scheduled``. ``H`` (..., L, K), the ``power`` P at unit noise, the ``errors``,
+    the ``mask`` (..., L) and α are as for ``robust_rzf``.
+    """
+    channels = Channels(H, mask)
+    values, beams = channels.values, channels.beams
+    alpha = torch.where(channels.mask.any(-1, keepdim=True), _robust_regulariser(channels, power, errors), 1)
+    loaded = channels.fitted("leakage", leakage, (beams, beams), values.dtype)
+    loaded = loaded + torch.diag_embed(alpha.expand(*alpha.shape[:-1], beams))
+    return solved(values.mH @ values + loaded, values.mH)
 
 
 def zf(H: Array, power: Power | None = None, mask: Array | None = None) -> Tensor:
@@ -61,6 +74,13 @@ def mrt(H: Array, power: Power | None = None, mask: Array | None = None) -> Tens
     It ignores the ``power``, P at unit noise in any shape, which it takes so that it can stand in for ``rzf``.
     """
     return Channels(H, mask).values.mH.resolve_conj()
+
+
+def _robust_regulariser(channels: Channels, power: Power, errors: Errors) -> Tensor:
+    error = channels.errors(errors)[1]
+    beams = ((channels.values != 0) | (error != 0)).any(-2).sum(-1, keepdim=True).clamp(min=1)
+    regulariser = channels.mask.sum(-1, keepdim=True) / channels.power(power)
+    return regulariser + error.sum((-2, -1))[..., None] / beams
 
 
 def _regularised(channels: Tensor, regulariser: Tensor) -> Tensor:

@@ -9,12 +9,16 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from beamgym.differentiable.arguments import Array, as_tensor
+from beamgym.engine.config import Config
 from beamgym.engine.lookup import simulators_of
 from beamgym.engine.simulator import Simulator
+from beamgym.engine.step import Pipeline
 from beamgym.errors import InputError
 from beamgym.mac.schedule import checked_scores
-from beamgym.radio.grant import NOBODY
+from beamgym.radio.coordination import CoordinatedZeroForcing
+from beamgym.radio.grant import NOBODY, Grant
 from beamgym.radio.paths import picked
+from beamgym.radio.precoding import row_weights
 
 
 class Scheduled(NamedTuple):
@@ -39,6 +43,8 @@ class Scheduled(NamedTuple):
     """For each layer, the true H (..., L, A, K) of its user's antennas. A is 1 unless users combine them."""
     noise: Tensor
     """The covariance (..., L, A, A) of the noise and the other cells there. In a network it is the latest slot's."""
+    leakage: Tensor
+    """Under ``"coordinated-rzf"``, ``avoidance`` times the covariance (..., K, K) of the neighbours' users. Else 0."""
     users: Tensor
     """The index (..., L) of each row among the action's N, or −1."""
 
@@ -95,6 +101,8 @@ def scheduled(
     if dtype not in (torch.float32, torch.float64):
         raise InputError(f"dtype={dtype} is not valid. Use torch.float32 or torch.float64.")
     simulators = simulators_of(env)
+    if not isinstance(simulators[0], Simulator):
+        raise InputError("This env is one cell of a network. Give the whole network, or its vector env.")
     config, count = simulators[0].config, sum(each.batch for each in simulators)
     action = action.detach().cpu().numpy() if isinstance(action, Tensor) else action
     leading = np.shape(action)[:-1] if math.prod(np.shape(action)[:-1]) == count else (count,)
@@ -114,17 +122,43 @@ def _arrays(simulator: Simulator, scores: np.ndarray) -> tuple[np.ndarray, ...]:
     simulator.require_reset()
     config, pipeline, envs = simulator.config, simulator.pipeline, np.arange(simulator.batch)
     grant = config.stages.action.decode(config, scores, envs).only(pipeline.frame.data_shares(envs) > 0)
-    sounding, mask, owners = pipeline.sounding, grant.users != NOBODY, grant.users // config.rows_per_user
+    sounding, mask = pipeline.sounding, grant.users != NOBODY
     channel = picked(sounding.channels(envs), envs, grant.users, grant.beams)
+    estimate = channel if sounding.exact else sounding.scheduled(grant, None)
     errors = sounding.scheduled_errors(grant) or (mask * 1.0, np.zeros(channel.shape))
-    weights = np.take_along_axis(pipeline.weighting.weights[:, None], owners, axis=2) * mask
-    antennas, noise = channel[..., None, :].copy(), mask[..., None, None] + 0j
+    weights = row_weights(grant, pipeline.weighting.weights, config.rows_per_user)
+    received = _antennas_and_noise(pipeline, config, grant)
+    return (
+        channel,
+        estimate,
+        *errors,
+        weights,
+        mask,
+        *received,
+        _leakage(pipeline, config, grant),
+        grant.users,
+    )
+
+
+def _antennas_and_noise(pipeline: Pipeline, config: Config, grant: Grant) -> tuple[np.ndarray, np.ndarray]:
+    used, owners = (grant.users != NOBODY)[..., None], (grant.users // config.rows_per_user)[..., None]
+    noise = np.take_along_axis(pipeline.noise(grant.envs), owners[..., None], axis=2) * used[..., None]
     if config.combines:
-        width = config.user_antennas
-        rows = np.where(mask[..., None], owners[..., None] * width + np.arange(width), NOBODY)
-        antennas = picked(
-            sounding.antenna_channels(envs), envs, rows.reshape(*rows.shape[:2], -1), grant.beams
-        )
-        antennas = antennas.reshape(*rows.shape, -1)
-        noise = noise * np.take_along_axis(pipeline.noise(envs), owners[..., None, None], axis=2)
-    return channel, sounding.scheduled(grant, channel), *errors, weights, mask, antennas, noise, grant.users
+        rows = np.where(used, owners * config.user_antennas + np.arange(config.user_antennas), NOBODY)
+    else:
+        rows = grant.users[..., None]
+        noise = np.take_along_axis(np.einsum("eflaa->efla", noise), rows % config.user_antennas, axis=3)[
+            ..., None
+        ]
+    channels = pipeline.sounding.antenna_channels(grant.envs)
+    antennas = picked(channels, grant.envs, rows.reshape(*rows.shape[:2], -1), grant.beams)
+    return antennas.reshape(*rows.shape, -1), noise
+
+
+def _leakage(pipeline: Pipeline, config: Config, grant: Grant) -> np.ndarray:
+    precoder, shape = pipeline.precoder, (*grant.users.shape[:2], config.beams, config.beams)
+    if not (pipeline.network and isinstance(precoder, CoordinatedZeroForcing)):
+        return np.zeros(shape, np.complex128)
+    granted = precoder.by_user(grant.spread(np.ones(grant.users.shape), config.receivers)) > 0
+    served = granted & (pipeline.accounts(grant.envs).backlog[:, None] > 0) & (grant.sizes[..., 1:] > 0)
+    return precoder.avoidance * precoder.leakage(pipeline.network, grant, served).reshape(shape)

@@ -62,8 +62,7 @@ class Precoder(Stage, ABC):
         """The weights (E · F, Ns) of a grant's rows, from their users' (E, U), or None if W does not use them."""
         if not self.uses_weights:
             return None
-        of_rows = np.take_along_axis(weights[:, None], grant.users // self.config.rows_per_user, axis=2)
-        return (of_rows * (grant.users != NOBODY)).reshape(-1, grant.users.shape[2])
+        return row_weights(grant, weights, self.config.rows_per_user).reshape(-1, grant.users.shape[2])
 
     def sinrs(
         self,
@@ -93,6 +92,13 @@ class Precoder(Stage, ABC):
         if powers is None and self.power == "per_user":
             return np.repeat(1 / np.maximum(sizes[:, :1], 1), streams, axis=1)
         return np.empty((len(sizes), 0)) if powers is None else powers
+
+
+def row_weights(grant: Grant, weights: np.ndarray, rows_per_user: int) -> np.ndarray:
+    """The weights (E, F, Ns) of a grant's rows, from their users' (E, U). They are 0 in the unused places."""
+    return np.take_along_axis(weights[:, None], grant.users // rows_per_user, axis=2) * (
+        grant.users != NOBODY
+    )
 
 
 def in_slices(function: Callable[..., None], channels: np.ndarray, *others: Any) -> None:

@@ -6,6 +6,8 @@ import pytest
 import torch
 
 from beamgym import BeamSchedEnv, BeamSchedVectorEnv, InputError, differentiable
+from beamgym.network import BeamSchedNetworkEnv
+from tests.oracles.network import small_network
 
 SIZE = {"antennas": 8, "users": 5, "streams": 4, "beams": 5}
 AGED = {"fading": "doppler", "speed_mps": 10.0, "csi_period": 3, "csi_error_db": -10.0}
@@ -77,6 +79,39 @@ def test_single_precision_is_close(precoder):
 @pytest.mark.parametrize("keywords", [{}, {"precoder": "wmmse", "wmmse_iterations": 8, "receiver": "mrc"}])
 def test_rates_are_those_of_the_dense_urban_cell(keywords):
     check(gym.make_vec("BeamSched-NR-v1", 2, link="shannon", **keywords), 30)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "keywords",
+    [
+        {"user_antennas": 2},
+        {
+            "user_antennas": 2,
+            "receiver": "irc",
+            "subbands": 2,
+            "traffic": "bernoulli",
+            "intensity": 0.3,
+            **AGED,
+        },
+    ],
+)
+def test_sinrs_are_those_of_a_network_under_the_interference_that_it_had(keywords):
+    env = BeamSchedNetworkEnv(
+        **small_network(precoder="coordinated-rzf", avoidance=2, action="flexible", **keywords)
+    )
+    env.reset(seed=0)
+    rng, power, leaked = np.random.default_rng(0), env.simulator.power, 0
+    for _ in range(6):
+        action = rng.normal(0.3, size=env.action_space.shape)
+        slot = differentiable.scheduled(env, action)
+        info = env.step(action)[4]
+        precoder = differentiable.coordinated_rzf(slot.estimate, power, slot.errors, slot.leakage)
+        noise, leaked = differentiable.scheduled(env, action).noise, leaked + slot.leakage.abs().sum()
+        expected = np.take_along_axis(info["sinr"], info["users"], axis=-1) * (info["users"] >= 0)
+        sinrs = differentiable.combined_sinrs(slot.antennas, precoder, power, noise=noise)
+        np.testing.assert_allclose(sinrs, expected, rtol=1e-6, atol=1e-12)
+    assert leaked > 0 and expected.any()
 
 
 @pytest.mark.slow

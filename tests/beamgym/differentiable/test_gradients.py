@@ -8,6 +8,9 @@ from beamgym import InputError, differentiable
 PRECODERS = {
     "rzf": lambda h, power, amounts, errors, mask: differentiable.rzf(h, power, mask, loading=amounts + 0.5),
     "robust-rzf": lambda h, power, amounts, errors, mask: differentiable.robust_rzf(h, power, errors, mask),
+    "coordinated-rzf": lambda h, power, amounts, errors, mask: differentiable.coordinated_rzf(
+        h, power, errors, torch.ones(4, 4), mask
+    ),
     "zf": lambda h, power, amounts, errors, mask: differentiable.zf(h, power, mask),
     "mrt": lambda h, power, amounts, errors, mask: differentiable.mrt(h, power, mask),
     "wmmse": lambda h, power, amounts, errors, mask: differentiable.wmmse(
