@@ -12,7 +12,7 @@ Ratios have paired 95% intervals over test drops.
 import argparse
 from typing import Any
 
-from benchmarks.tables import Rows, chosen_parts, measured, print_table, ratio
+from benchmarks.tables import Rows, chosen_parts, print_table, ratio, stored
 
 CELL, VIDEO, SOLVER = "BeamSched-NR-v1", "BeamSched-NR-XR-v1", "robust-greedy"
 ONE_ANTENNA = {"user_antennas": 1, "user_layers": 1, "user_polarisations": 1}
@@ -35,11 +35,7 @@ VIDEO_USERS = (6, 10, 14)
 
 
 def _played(policies: Any, env_id: str, arguments: argparse.Namespace, **keywords: Any) -> Any:
-    """Episodes are kept in ``runs/phones``, since several rows need the same ones."""
-    name = "-".join([env_id, *(f"{key}={value}" for key, value in sorted(keywords.items()))])
-    return measured(
-        policies, env_id, arguments.drops, jobs=arguments.jobs, store=f"runs/phones/{name}", **keywords
-    )
+    return stored("phones", policies, env_id, arguments.drops, arguments.jobs, **keywords)
 
 
 def parts(arguments: argparse.Namespace) -> Rows:

@@ -23,6 +23,12 @@ def measured(policies: Any, env_id: str, episodes: int, seed: int = TEST_SEED, *
     return comparison
 
 
+def stored(folder: str, policies: Any, env_id: str, episodes: int, jobs: int, **keywords: Any) -> Comparison:
+    """``measured``, with the episodes kept in ``runs/folder``, since several rows need the same ones."""
+    name = "-".join([env_id, *(f"{key}={value}" for key, value in sorted(keywords.items()))])
+    return measured(policies, env_id, episodes, jobs=jobs, store=f"runs/{folder}/{name[:200]}", **keywords)
+
+
 def paired_ratio(ours: np.ndarray, theirs: np.ndarray, digits: int = 2) -> str:
     """The ratio of the means of two values for each drop, with its paired 95% interval."""
     found = paired(ours, theirs)
