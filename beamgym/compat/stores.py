@@ -20,7 +20,7 @@ from beamgym.registration import ALL_IDS
 OWN_CODE = "of your own"
 """What a store's settings say in place of a digest of a user's stage."""
 _AGENT_LIBRARIES = ("torch", "stable-baselines3")
-_TIMING_KEYS = ("decision_ms", "processor")
+_TIMING_KEYS = ("batch_size", "decision_ms", "processor")
 
 
 class Setup(NamedTuple):

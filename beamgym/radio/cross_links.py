@@ -100,6 +100,12 @@ class CrossLinks:
         arrays = self._precoders, self._sending, self._layers
         _load(grant.envs, grant.sizes, precoders, shares, sending, self._batch.power, *arrays)
 
+    def sent_power(self, env: int) -> np.ndarray:
+        """The power (F, K) that one cell sent on each of its selected beams, in its latest downlink slot."""
+        config = self._config
+        parts = self._precoders[env, :, :, : config.subbands].reshape(config.beams, -1, config.subbands)
+        return np.einsum("kjf,kjf->fk", parts, parts)
+
     def add_interference(self, envs: np.ndarray, covariances: np.ndarray) -> None:
         """Add what was sent to these downlinks' rows of ``covariances`` (B, F, G, S, S)."""
         gains = np.empty((len(envs), self.count, self.groups, self._batch.rank), np.complex64)
