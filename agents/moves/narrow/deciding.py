@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from agents.moves.choosing import Chooser, Guide, Result, Sample, choose, note_inputs, value_moves
-from agents.moves.inputs import SEEN, SLOTS, Setup
+from agents.moves.inputs import SEEN, Setup
 from agents.moves.narrow.candidates import (
     Candidates,
     describe_moves,
@@ -21,6 +21,7 @@ from agents.moves.perceptrons import Packed, apply, hidden_table, input_table
 from beamgym.compute.dense import fill_row, table
 from beamgym.compute.jit import kernel, lean_kernel
 from beamgym.compute.simd_real import SINGLES, read, write
+from beamgym.policies.episodes import SLOTS
 from beamgym.radio.grant import NOBODY
 
 EXPLORATION = 0.1  # Serving a user reveals its fading. That earns this share of priced rate × uncertainty.
