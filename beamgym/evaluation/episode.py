@@ -2,6 +2,7 @@
 
 import copy
 import inspect
+import itertools
 import random
 import sys
 from collections.abc import Iterator, Sequence
@@ -16,7 +17,16 @@ import numpy as np
 from beamgym.engine.lookup import simulators_of
 from beamgym.evaluation.meter import Meter
 from beamgym.evaluation.metrics import BEST_KNOWN, OPTIMUM
-from beamgym.evaluation.players import BatchDecider, CellPlayer, Decider, Network, NotBatchable, Player, play
+from beamgym.evaluation.players import (
+    BatchDecider,
+    CellPlayer,
+    Decider,
+    Network,
+    NotBatchable,
+    Player,
+    own_deciders,
+    play,
+)
 from beamgym.evaluation.provenance import processor
 from beamgym.evaluation.scenarios import Scenario, episode_steps
 from beamgym.evaluation.wrapping import Wrapper, plays_in_cells, wrap_for
@@ -128,7 +138,7 @@ def play_slots(
     neighbours = setup.neighbours
     meters = [Meter(env, slots, neighbours and neighbours.scored_cell) for env in envs]
     scored: list[list[Player]] = []
-    others: list[Player] = []
+    others: list[list[Player]] = []
     networks: list[Network] = []
     with ExitStack() as stack, seeded_globals(seeds[0]):
         in_cells = plays_in_cells(setup.source, envs[0], setup.wrappers)
@@ -138,18 +148,19 @@ def play_slots(
                 networks.append(Network(meter, cells))
                 networks[-1].reset(seed)
                 scored.append([cells[neighbours.scored_cell]] if neighbours else [*cells])
-                others += [player for player in cells if player not in scored[-1]]
+                others.append([player for player in cells if player not in scored[-1]])
             else:
                 source = _copy_or_itself(setup.source)
                 scored.append([Player(wrap_for(source, meter, setup.wrappers), meter, meter)])
                 scored[-1][0].reset(seed)
-        players = [player for each in scored for player in each]
-        for player in players:
+        for player in itertools.chain(*scored):
             player.actions = [] if keep_actions else None
-        deciders = _deciders(players, setup)
-        play(
-            [*deciders, *(Decider(each, neighbours.deterministic) for each in others if neighbours)], networks
-        )
+        deciders = _deciders(scored, setup)
+        if neighbours:
+            deciders += [
+                decider for each in others for decider in own_deciders(each, neighbours.deterministic)
+            ]
+        play(deciders, networks)
     # A central model decides for all of its network's cells at once.
     cells_each = 1 if in_cells else simulators_of(envs[0])[0].batch
     return [
@@ -158,7 +169,7 @@ def play_slots(
             "knows": deciders[0].policy.knows,
             "episode_return": sum(player.episode_return for player in own) / len(own),
             "seconds": np.mean([player.seconds[: meter.slots] for player in own], axis=0) / cells_each,
-            "batch_size": len(deciders[0].players) * cells_each,
+            "batch_size": deciders[0].batch_size * cells_each,
             **({"actions": [player.actions for player in own]} if keep_actions else {}),
         }
         for meter, own in zip(meters, scored, strict=True)
@@ -180,9 +191,10 @@ def _cell_players(setup: PolicySetup, meter: Meter, stack: ExitStack) -> list[Ce
     return players
 
 
-def _deciders(players: list[Player], setup: PolicySetup) -> list[Decider]:
+def _deciders(by_episode: list[list[Player]], setup: PolicySetup) -> list[Decider]:
     if setup.batching is Batching.NONE:
-        return [Decider(player, setup.deterministic) for player in players]
+        return [decider for each in by_episode for decider in own_deciders(each, setup.deterministic)]
+    players = [player for each in by_episode for player in each]
     batches = [players] if setup.batching is Batching.ALL else [[player] for player in players]
     return [BatchDecider(batch, setup.deterministic) for batch in batches]
 

@@ -12,7 +12,7 @@ import time
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack, closing
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -135,6 +135,9 @@ class Network:
 class Decider:
     """A policy for one ``player``, made once that has been reset."""
 
+    batch_size = 1
+    """How many observations its model gets at a time."""
+
     def __init__(self, player: Player, deterministic: bool) -> None:
         self.players, self._deterministic = [player], deterministic
         self.policy: Any = player.wrapped.policy()
@@ -162,6 +165,37 @@ class _Envs:
         self.observation_space, self.action_space = envs[0].observation_space, envs[0].action_space
 
 
+def _policy_of_all(players: list[Player]) -> Any:
+    return (
+        players[0].wrapped._replace(env=cast(Any, _Envs([player.wrapped.env for player in players]))).policy()
+    )
+
+
+class CellsDecider(Decider):
+    """A scheduler for each of the ``players``, which are bare cells of one network, asked in one call."""
+
+    def __init__(self, players: list[Player]) -> None:
+        self.players, self.policy = players, _policy_of_all(players)
+
+    def decide(self) -> bool:
+        if not self.players[0].is_ready:
+            return False
+        start = time.perf_counter()
+        actions = self.policy.predict(None)[0]
+        seconds = (time.perf_counter() - start) / len(self.players)
+        for player, action in zip(self.players, actions, strict=True):
+            player.act(action, seconds)
+        return True
+
+
+def own_deciders(players: list[Player], deterministic: bool) -> list[Decider]:
+    """A policy for each of the ``players`` of one episode. A solver may be faster if it is asked for all at once."""
+    first = Decider(players[0], deterministic)
+    if len(players) > 1 and isinstance(first.policy, SchedulerPolicy) and not players[0].wrapped.wrappers:
+        return [CellsDecider(players)]
+    return [first, *(Decider(player, deterministic) for player in players[1:])]
+
+
 class BatchDecider(Decider):
     """One model for all the ``players``, each of which keeps its row of the batch throughout.
 
@@ -170,10 +204,10 @@ class BatchDecider(Decider):
 
     def __init__(self, players: list[Player], deterministic: bool) -> None:
         self.players, self._deterministic, self._state, self._first = players, deterministic, None, True
-        envs: Any = _Envs([player.wrapped.env for player in players])
-        self.policy = players[0].wrapped._replace(env=envs).policy()
-        self._mask_sources: list[Any] = [mask_source(env) for env in envs.envs]
+        self.policy = _policy_of_all(players)
+        self._mask_sources: list[Any] = [mask_source(player.wrapped.env) for player in players]
         self._masks: list[Any] = [None] * len(players)
+        self.batch_size = len(players)
 
     def decide(self) -> bool:
         ready = [row for row, player in enumerate(self.players) if player.is_ready]
@@ -205,7 +239,7 @@ class BatchDecider(Decider):
 
 def play(deciders: Sequence[Decider], networks: Sequence[Network]) -> None:
     """Play until every episode has ended."""
-    is_shared = any(len(decider.players) > 1 for decider in deciders)
+    is_shared = any(decider.batch_size > 1 for decider in deciders)
     before, rounds = _global_random_state() if is_shared else None, 0
     # Every decider and every network must have its turn, so these are sums, and not any().
     while sum(decider.decide() for decider in deciders) or sum(network.step() for network in networks):
