@@ -4,22 +4,23 @@ The defaults are tuned on validation seeds. ``python -m benchmarks.schedulers tu
 """
 
 import warnings
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from baselines.problem import Problem
 from baselines.solver import Solver
+from baselines.standard.batch import greedy_actions
 from baselines.standard.orthogonal import ALPHA
 from baselines.standard.priorities import tuned_weights
 from baselines.standard.scored import Scored
 from baselines.standard.search import ROUNDS, Compiled, Plan, Search, greedy_plan, orthogonal_plan
-from baselines.standard.slot import Slot, exact_slot
+from baselines.standard.slot import NO_CHANNELS, Slot, exact_slot
 from beamgym.config import truth
 from beamgym.errors import InputError, real_number, whole_number
 from beamgym.mac.priorities import resends_first
 from beamgym.mac.schedule import Schedule
-from beamgym.policies.view import View
+from beamgym.policies.view import BatchView, View
 from beamgym.radio.ageing import EstimateError
 from beamgym.radio.mcs import mcs_table
 
@@ -75,6 +76,24 @@ class StandardSolver(Solver):
     def solve(self, problem: Problem, view: View) -> Schedule:
         return self.plan(self.slot(problem, view), view).schedule(view.config.subbands > 1)
 
+    def batch_actions(self, view: BatchView) -> np.ndarray | None:
+        """The actions (E, F · N + M) that ``schedule`` would give, or None unless one kernel can make them all."""
+        config = view.config
+        is_plain = type(self) in (PFGreedy, RobustGreedy) and not any(map(callable, vars(self).values()))
+        if not is_plain or config.pilot_cost or not _is_compiled(view):
+            return None
+        flexible, sending = config.stages.action.flexible, np.ravel(view.data_share) > 0
+        actions = np.zeros((len(sending), config.action_size), np.float32)
+        if flexible and not sending.any():
+            return actions
+        weights, streams = self.weights(view), np.full(len(sending), config.streams)
+        if flexible:
+            streams = np.minimum(streams, np.count_nonzero(weights, axis=1)) * sending
+        if streams.any():
+            problem = Problem(NO_CHANNELS, weights, cast(int, streams[:, None]), config.beams, view.power)
+            greedy_actions(self.slot(problem, view), config.beams, actions)
+        return actions
+
     def plan(self, slot: Slot, view: View) -> Plan:
         """The decision for a ``slot`` of the downlink of ``view``."""
         return greedy_plan(_search(slot, view), view.config.beams, view.config.pilot_cost)
@@ -82,7 +101,7 @@ class StandardSolver(Solver):
     def slot(self, problem: Problem, view: View) -> Slot:
         """What it knows of the present slot, from its ``problem`` and ``view``."""
         config, stages = view.config, view.config.stages
-        estimate = view.estimate.reshape(config.subbands, len(problem.weights), -1)
+        estimate = view.estimate.reshape(*problem.weights.shape[:-1], config.subbands, config.receivers, -1)
         per_user = stages.action.sets_powers or config.power == "per_user"
         spare_antennas, margin_db = stages.receiver.spare_antennas(config), self.margin_db
         if margin_db is None:
@@ -113,8 +132,8 @@ class StandardSolver(Solver):
         if self.resend_first and config.stages.link.has_blocks:
             size = view.resend_size
             need = np.where(size > 0, RESEND_SHARE * size, need)
-        data_share = (view.data_share or 1.0) * (1 - config.pilot_cost * config.beams)
-        return need[:: config.rows_per_user] * (config.subbands / data_share)
+        data_share = (view.data_share + (view.data_share == 0)) * (1 - config.pilot_cost * config.beams)
+        return need[..., :: config.rows_per_user] * (config.subbands / data_share)
 
     def _with_errors(self, slot: Slot, errors: EstimateError, view: View) -> Slot:
         """The slot for an estimate that is not exact.
@@ -124,7 +143,7 @@ class StandardSolver(Solver):
         """
         if not (self.use_offset and view.config.stages.link.predicts):
             return slot
-        leak = self._leak_share(slot) * slot.power * errors.power.sum(axis=1) / view.config.beams
+        leak = self._leak_share(slot) * slot.power * errors.power.sum(axis=-1) / view.config.beams
         return slot._replace(
             backoff=slot.backoff * (1 + leak) / np.maximum(errors.correlation, LEAST_CORRELATION)
         )
@@ -137,11 +156,16 @@ def _linear(decibels: Any) -> Any:
     return 10 ** (decibels / 10)
 
 
-def _search(slot: Slot, view: View) -> Search:
+def _is_compiled(view: View) -> bool:
     stages = view.config.stages
     own_rates = stages.link.memoryless(view.config) and not stages.link.is_shannon
-    is_rzf = stages.precoder.is_rzf or stages.precoder.is_robust_rzf
-    return Compiled(slot) if is_rzf and not own_rates else Scored(slot, view)
+    # Running a weighted precoder such as WMMSE on every candidate would take seconds, so RZF stands in for it.
+    is_rzf = stages.precoder.is_rzf or stages.precoder.is_robust_rzf or view.scorer.uses_weights
+    return is_rzf and not own_rates
+
+
+def _search(slot: Slot, view: View) -> Search:
+    return Compiled(slot) if _is_compiled(view) else Scored(slot, view)
 
 
 class SingleUser(StandardSolver):

@@ -6,11 +6,11 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from baselines.standard.covering import NO_USERS, beams_for, has_beams_to_spare
 from baselines.standard.greedy import ROUNDING, greedy_users, with_each_user
 from baselines.standard.orthogonal import orthogonal_users
 from baselines.standard.rank_one import try_beams
 from baselines.standard.slot import NO_ERROR, Slot
-from beamgym.mac.beams import covering_beams, mean_power
 from beamgym.mac.schedule import Schedule
 from beamgym.radio.grant import NOBODY
 
@@ -72,14 +72,10 @@ def plan(
     If there are beams enough for each layer to have its own, they cover only the users that ``shortlist``, or else
     ``choose``, would serve on all beams. Where pilots cost, the last beams are given up for as long as that pays.
     """
-    bands, receivers, antennas = slot.estimate.shape
-    demand = slot.weights
-    if bands * slot.streams <= beams and (beams < antennas or pilot_cost):
-        first = (shortlist or choose)(np.arange(antennas))[0]
-        demand = demand * np.bincount(first[first != NOBODY], minlength=receivers)
-    gain = mean_power(slot.channel if len(slot.channel) else slot.estimate)
-    snr = gain * (slot.power / slot.streams / slot.margin / slot.backoff)[:, None]
-    selected = covering_beams(snr, demand, beams)
+    shortlisted = NO_USERS
+    if has_beams_to_spare(slot, beams, pilot_cost > 0):
+        shortlisted = (shortlist or choose)(np.arange(slot.estimate.shape[2]))[0]
+    selected = beams_for(slot, beams, shortlisted)
     users, value = choose(selected)
     if pilot_cost and not slot.fill:
         while count := int(FEWER_BEAMS * len(selected)):

@@ -24,7 +24,8 @@ class Slot(NamedTuple):
     ``predicted · min(1, tolerance · SINR / predicted) ^ caution``, and a queue is emptied at the predicted rate.
     Its lowest MCS needs a certain SINR too, so what is counted is multiplied by ``min(1, SINR / least_sinr)²``.
 
-    All arrays are C-ordered and writable, so that each kernel is compiled once.
+    All arrays are C-ordered and writable, so that each kernel is compiled once. For a batch of downlinks, those
+    that are not empty have a leading axis (E,), and ``streams`` is (E, 1).
     """
 
     estimate: np.ndarray  # (F, N, M), on which the precoder is built
@@ -49,11 +50,12 @@ class Slot(NamedTuple):
 
 def exact_slot(channels: np.ndarray, problem: Problem, fill: bool, per_user: bool) -> Slot:
     """The slot with exact ``channels`` (F, N, M), Shannon's rates and full buffers."""
-    weights, ones = problem.weights / (problem.weights.max() or 1.0), np.ones(len(problem.weights))
+    heaviest = problem.weights.max(axis=-1, keepdims=True)
+    weights, ones = problem.weights / (heaviest + (heaviest == 0)), np.ones(problem.weights.shape)
     return Slot(
         estimate=channels,
         weights=weights,
-        streams=int(problem.streams),
+        streams=problem.streams if np.ndim(problem.streams) else int(problem.streams),
         power=float(problem.power),
         fill=fill,
         per_user=per_user,

@@ -17,7 +17,7 @@ from beamgym.identity import identify
 from beamgym.mac.schedule import schedule_action
 from beamgym.policies.layers import Bounds, ObservationReader, is_central_env, mask_source
 from beamgym.policies.observed import NotObserved, ObservedView, is_identical, rows_that_differ
-from beamgym.policies.view import View, shown_knowledge
+from beamgym.policies.view import BatchView, View, shown_knowledge
 
 _NOT_A_DICT = "This policy reads the env's Dict observation. Remove the wrapper that changes it."
 
@@ -60,7 +60,8 @@ class _WarnsOnce:
 class SchedulerPolicy(_WarnsOnce):
     """Runs one scheduler, an object with ``schedule(view)``, for each downlink of ``env``.
 
-    Schedulers that set ``threaded = True`` run side by side.
+    Schedulers that set ``threaded = True`` run side by side. One that has ``batch_actions(view)`` is first asked for
+    all downlinks at once, through a ``BatchView``, and may answer None.
     """
 
     def __init__(
@@ -71,6 +72,7 @@ class SchedulerPolicy(_WarnsOnce):
         if hasattr(schedulers[0], "require_fit"):
             schedulers[0].require_fit(views[0])
         self._reader, self._has_cells = ObservationReader(env), is_central_env(env)
+        self._batch = BatchView.of(views) if hasattr(schedulers[0], "batch_actions") else None
         self._latest: tuple[Any, str | None] = None, None
 
     def predict(
@@ -101,6 +103,10 @@ class SchedulerPolicy(_WarnsOnce):
                 f"This policy follows {count} env(s) but got an observation of {1 if rows is None else rows}. "
                 "Make the policy from the env that the observation came from."
             )
+        if views is self._views and self._batch and self._are_alike():
+            together = self.schedulers[0].batch_actions(self._batch)
+            if together is not None:
+                return together
         actions: list[Any] = [None] * len(views)
 
         def decide(start: int, stop: int) -> None:
@@ -112,6 +118,11 @@ class SchedulerPolicy(_WarnsOnce):
         side_by_side = len(views) <= count and getattr(self.schedulers[0], "threaded", False)
         run_in_slices(decide, len(views), 1 if side_by_side else len(views))
         return np.array(actions)
+
+    def _are_alike(self) -> bool:
+        """A user may have changed one downlink's scheduler."""
+        first = self.schedulers[0]
+        return all(type(each) is type(first) and vars(each) == vars(first) for each in self.schedulers[1:])
 
     def _views_for(self, observation: Any, rows: int | None) -> list[Any]:
         """A view for each row: the live one if the row is the env's present observation, else an ``ObservedView``."""

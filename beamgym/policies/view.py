@@ -43,7 +43,7 @@ class View:
     """
 
     def __init__(self, simulator: Simulator, env: int, knows: str) -> None:
-        self._simulator, self._env = simulator, env
+        self._simulator, self._env, self._envs = simulator, env, np.atleast_1d(env)
         self.knows = one_of("knows", knows, KNOWLEDGE)
 
     @property
@@ -89,7 +89,7 @@ class View:
     @property
     def revision(self) -> int:
         """A number that changes whenever ``factors`` do. Use it as the key of a cache."""
-        return int(self._simulator.revisions[self._env])
+        return self._number(self._simulator.revisions[self._envs])
 
     @property
     def queues(self) -> np.ndarray:
@@ -104,7 +104,7 @@ class View:
     @property
     def backlog(self) -> np.ndarray:
         """What each user has to send or to send again (N,), in bit/s/Hz times slots. Infinite with full buffers."""
-        return self._rows(self._simulator.pipeline.traffic.accounts(self._envs).backlog[0])
+        return self._rows(self._own(self._simulator.pipeline.traffic.accounts(self._envs).backlog))
 
     @property
     def head_age(self) -> np.ndarray:
@@ -112,22 +112,22 @@ class View:
 
         It is 0 where there is none, or the env keeps no packets.
         """
-        return self._rows(self._simulator.pipeline.traffic.head_ages(self._envs)[0])
+        return self._rows(self._own(self._simulator.pipeline.traffic.head_ages(self._envs)))
 
     @property
     def head_left(self) -> np.ndarray:
         """How much (N,) of each user's oldest packet is still to be sent, in bit/s/Hz times slots."""
-        return self._rows(self._simulator.pipeline.traffic.head_sizes(self._envs)[0])
+        return self._rows(self._own(self._simulator.pipeline.traffic.head_sizes(self._envs)))
 
     @property
     def late_share(self) -> np.ndarray:
         """The share (N,) of each user's packets so far that still had a backlog at their deadline, or 0."""
-        return self._rows(self._simulator.pipeline.traffic.late_shares(self._envs)[0])
+        return self._rows(self._own(self._simulator.pipeline.traffic.late_shares(self._envs)))
 
     @property
     def data_share(self) -> float:
         """The share of the next slot that the frame leaves for data. It is 0 in an uplink slot."""
-        return float(self._simulator.pipeline.frame.data_shares(self._envs)[0])
+        return self._number(self._simulator.pipeline.frame.data_shares(self._envs))
 
     @property
     def frame_phase(self) -> float:
@@ -152,22 +152,22 @@ class View:
 
     def weights_under(self, weighting: Any) -> np.ndarray:
         """The weights (N,) that another ``weighting`` gives now: a name, or a function with no state."""
-        return self._rows(self._simulator.pipeline.weights_under(weighting, self._envs)[0])
+        return self._rows(self._own(self._simulator.pipeline.weights_under(weighting, self._envs)))
 
     @property
     def average_rate(self) -> np.ndarray:
         """Each user's mean delivered rate so far (N,)."""
-        return self._rows(self._simulator.pipeline.traffic.acked[self._env] / max(self.step, 1))
+        return self._rows(self._simulator.pipeline.traffic.acked[self._env] / np.maximum(self.step, 1))
 
     @property
     def step(self) -> int:
         """Steps since the reset."""
-        return int(self._simulator.steps[self._env])
+        return self._number(self._simulator.steps[self._envs])
 
     @property
     def seed(self) -> int:
         """A seed for the policy's own randomness, fixed for the episode and independent of its fading."""
-        return int(self._simulator.policy_seeds[self._env])
+        return self._number(self._simulator.policy_seeds[self._envs])
 
     @property
     def last_rate(self) -> np.ndarray:
@@ -185,7 +185,7 @@ class View:
     def rate_age(self) -> np.ndarray:
         """Feedback: the slots (N,) since ``last_rate`` was heard. It stays 0 while a fading block lasts."""
         self._require("feedback", "rate_age")
-        return self._simulator.pipeline.feedback.ages(self._envs)[0]
+        return self._own(self._simulator.pipeline.feedback.ages(self._envs))
 
     @property
     def link_offset_db(self) -> np.ndarray:
@@ -228,7 +228,7 @@ class View:
         ``estimate``, ``estimate_error`` and ``channel`` are relative to its mean over the sub-bands. With one
         sub-band the shape is (N,).
         """
-        return self._network("interference").reported_rise(self._envs).reshape(*self.config.band_shape, -1)
+        return self._by_band(self._network("interference").reported_rise(self._envs))
 
     @property
     def leakage(self) -> np.ndarray:
@@ -244,21 +244,20 @@ class View:
         """Reported: the estimate of ``channel``, in its shape, on which the next step's precoder is built."""
         self._require("reported", "estimate")
         self._simulator.require_reset()
-        estimate = self._simulator.pipeline.sounding.estimates(self._envs)[0]
-        return estimate if self.config.subbands > 1 else estimate[0]
+        return self._by_band(self._simulator.pipeline.sounding.estimates(self._envs))
 
     @property
     def estimate_error(self) -> EstimateError:
         """Reported: the ``correlation`` (N,) and the error's ``power`` (N, M) that the base station expects of it."""
         self._require("reported", "estimate_error")
         self._simulator.require_reset()
-        return EstimateError(*(part[0] for part in self._simulator.pipeline.sounding.errors(self._envs)))
+        return EstimateError(*map(self._own, self._simulator.pipeline.sounding.errors(self._envs)))
 
     @property
     def csi_age(self) -> int:
         """Reported: the slots since ``estimate`` was measured. It is new whenever ``step − csi_age`` is."""
         self._require("reported", "csi_age")
-        return int(self._simulator.pipeline.sounding.ages(self._envs)[0])
+        return self._number(self._simulator.pipeline.sounding.ages(self._envs))
 
     @property
     def csi_agreement(self) -> np.ndarray:
@@ -270,11 +269,18 @@ class View:
     def channel(self) -> np.ndarray:
         """Instantaneous: the channels g_n (N, M), or (F, N, M) with sub-bands, that the next step will use."""
         self._require("instantaneous", "channel")
-        return self._simulator.channel(self._env)
+        self._simulator.require_reset()
+        return self._by_band(self._simulator.pipeline.channels(self._envs))
 
-    @property
-    def _envs(self) -> np.ndarray:
-        return np.array([self._env])
+    def _own(self, values: np.ndarray) -> np.ndarray:
+        """Its part of an array with a row for each of ``_envs``."""
+        return values[0]
+
+    def _number(self, values: np.ndarray) -> Any:
+        return values.item()
+
+    def _by_band(self, values: np.ndarray) -> np.ndarray:
+        return self._own(values if self.config.subbands > 1 else values[:, 0])
 
     def _rows(self, per_user: ArrayLike) -> np.ndarray:
         return self._simulator.pipeline.traffic.by_receiver(np.asarray(per_user))
@@ -288,3 +294,24 @@ class View:
     def _require(self, level: str, name: str) -> None:
         if KNOWLEDGE.index(self.knows) < KNOWLEDGE.index(level):
             raise InputError(f'A policy with knows="{self.knows}" cannot read {name}. Set knows = "{level}".')
+
+
+class BatchView(View):
+    """The view of several downlinks ``envs``. Each array has a leading axis (E,), and each number is (E, 1)."""
+
+    def __init__(self, simulator: Simulator, envs: Any, knows: str) -> None:
+        super().__init__(simulator, envs, knows)
+
+    @classmethod
+    def of(cls, views: list[View]) -> "BatchView | None":
+        """The view of all these downlinks, if they are those of one simulator."""
+        first = views[0]
+        if any(view._simulator is not first._simulator for view in views):
+            return None
+        return cls(first._simulator, np.array([view._env for view in views]), first.knows)
+
+    def _own(self, values: np.ndarray) -> np.ndarray:
+        return values
+
+    def _number(self, values: np.ndarray) -> Any:
+        return values[:, None]

@@ -92,15 +92,15 @@ class Link(Stage, ABC):
 
     def offsets_db(self, env: int) -> np.ndarray:
         """What the base station takes off each user's predicted SINR, (U,)."""
-        return np.zeros(self.config.users)
+        return self.per_user()[env]
 
     def acks(self, env: int) -> np.ndarray:
         """For each user (U,): −1 if a NACK has just been heard, +1 if only ACKs have, and else 0."""
-        return np.zeros(self.config.users)
+        return self.per_user()[env]
 
     def next_resends(self, env: int) -> np.ndarray:
         """The payload (U,) of the failed block that each user's next grant would carry, or 0 if none waits."""
-        return np.zeros(self.config.users)
+        return self.per_user()[env]
 
     def _smooth_link_rate(self, envs: np.ndarray, shares: np.ndarray, rates: np.ndarray) -> None:
         """Enter grants of these ``shares`` (E, U) of the band, which are now known to have yielded ``rates``."""
