@@ -7,11 +7,12 @@ from threadpoolctl import threadpool_limits
 
 from beamgym.compute.threads import thread_count
 from beamgym.evaluation.provenance import processor
-from benchmarks import footprint, nr_speed, speed
+from benchmarks import footprint, network_speed, nr_speed, speed
 
 PARTS = {
     "steps": speed.steps,
     "nr": nr_speed.steps,
+    "network": network_speed.slots,
     "stages": speed.stages,
     "solvers": speed.solvers,
     "agents": speed.agent_decisions,

@@ -98,6 +98,7 @@ class OwnFading(Fading):
     """
 
     own, rayleigh = True, False
+    changing = ("_gains",)
 
     def __init__(self, batch: Batch, steady: np.ndarray) -> None:
         super().__init__(batch, steady)

@@ -14,6 +14,7 @@ The script exits with 1 if any layer's SINR differs by more than 1e-4 of its val
 import argparse
 import sys
 from collections.abc import Iterator
+from typing import Any
 
 import gymnasium as gym
 import numpy as np
@@ -47,8 +48,8 @@ def sinr_pairs(seed: int, slots: int, load: float) -> Iterator[tuple[np.ndarray,
     config, simulator, calls = env.config, env.simulator, []
     receiver = simulator.pipeline.receiver
 
-    def recorded(grant: Grant, gains: np.ndarray, precoders: np.ndarray, shares: np.ndarray) -> np.ndarray:
-        calls.append((grant, precoders, type(receiver).sinrs(receiver, grant, gains, precoders, shares)))
+    def recorded(grant: Grant, gains: np.ndarray, precoders: np.ndarray, *others: Any) -> np.ndarray:
+        calls.append((grant, precoders, type(receiver).sinrs(receiver, grant, gains, precoders, *others)))
         return calls[-1][2]
 
     receiver.sinrs = recorded
