@@ -45,7 +45,7 @@ $(VENV)/.installed-dev: $(VENV)/.installed
 $(LOWEST)/.installed: pyproject.toml
 	$(PYTHON) -m venv $(LOWEST)
 	sed -nE 's/.*"([a-z0-9-]+)(\[[a-z0-9,]+\])?>=([0-9.]+).*/\1==\3/p' pyproject.toml | grep -v setuptools > $(LOWEST)/bounds.txt
-	$(LOWEST)/bin/pip install -q -c $(LOWEST)/bounds.txt -e ".[dask,docs,minari,pandas,video]" hypothesis mpmath onnx onnxruntime pytest pytest-xdist
+	$(LOWEST)/bin/pip install -q -c $(LOWEST)/bounds.txt -e ".[dask,docs,minari,pandas,pettingzoo,video]" hypothesis mpmath onnx onnxruntime pytest pytest-xdist
 	$(LOWEST)/bin/pip install -q --upgrade --no-deps --target $(LOWEST)/maskable \
 		$$(sed -n 's/^sb3-contrib\(.*\)/& stable-baselines3\1/p' $(LOWEST)/bounds.txt)
 	touch $@

@@ -23,6 +23,7 @@ _HOMES = {
     "evaluate": "beamgym.evaluation",
     "load_channels": "beamgym.channels.files",
     "make_policy": "beamgym.policies.registry",
+    "parallel_env": "beamgym.parallel",
     "path_table": "beamgym.channels.paths",
     "policy_names": "beamgym.policies.registry",
     "register_policy": "beamgym.policies.registry",

@@ -17,6 +17,7 @@ from beamgym.evaluation import evaluate as evaluate
 from beamgym.mac.schedule import PoweredSchedule as PoweredSchedule
 from beamgym.mac.schedule import Schedule as Schedule
 from beamgym.network import BeamSchedNetworkEnv as BeamSchedNetworkEnv
+from beamgym.parallel import parallel_env as parallel_env
 from beamgym.policies.registry import make_policy as make_policy
 from beamgym.policies.registry import policy_names as policy_names
 from beamgym.policies.registry import register_policy as register_policy

@@ -1,5 +1,6 @@
 """The native vector env as a Stable-Baselines3 ``VecEnv``. Importing this module loads torch."""
 
+import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -8,14 +9,15 @@ import numpy as np
 from gymnasium.vector import AutoresetMode, SyncVectorEnv, VectorEnv
 from gymnasium.vector.utils import iterate
 from stable_baselines3.common.env_util import is_wrapped
+from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env import VecEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
 
 from beamgym.engine.config import KEYWORDS
-from beamgym.engine.lookup import simulators_of
 from beamgym.errors import InputError, unknown_name, whole_number
+from beamgym.policies.layers import downlinks_of
 from beamgym.policies.view import View
-from beamgym.wrappers.vectorised import wrapped_vector_env
+from beamgym.wrappers.vectorised import split_info, wrapped_vector_env
 
 # These attributes of ``BeamSchedEnv`` are given for each sub-env, so that code written for ``DummyVecEnv`` works.
 _PER_ENV: dict[str, Callable[[View], Any]] = {
@@ -29,14 +31,40 @@ _PER_ENV: dict[str, Callable[[View], Any]] = {
 _SHARED_SPACES = {"action_space": "single_action_space", "observation_space": "single_observation_space"}
 
 
+class _EpisodeTotals:
+    """The return and the length of each sub-env's episode so far."""
+
+    def __init__(self, count: int) -> None:
+        self._returns, self._lengths, self._start = np.zeros(count), np.zeros(count, np.int64), time.time()
+
+    def clear(self) -> None:
+        self._returns[:] = self._lengths[:] = 0
+
+    def add(self, rewards: np.ndarray) -> None:
+        self._returns += rewards
+        self._lengths += 1
+
+    def take(self, env: int) -> dict[str, Any]:
+        """An episode that has ended, as ``Monitor`` reports it."""
+        totals = {
+            "r": self._returns[env].item(),
+            "l": self._lengths[env].item(),
+            "t": time.time() - self._start,
+        }
+        self._returns[env] = self._lengths[env] = 0
+        return totals
+
+
 class SB3VecEnv(VecEnv):
     """Adapts Gymnasium's ``vector_env``, in any autoreset mode and under any vector wrappers.
 
     As Stable-Baselines3 expects, the step that ends an episode returns the next episode's first observation,
-    and its info holds ``terminal_observation`` and ``TimeLimit.truncated``.
+    and its info holds ``terminal_observation`` and ``TimeLimit.truncated``. With ``monitor`` it also holds the
+    ``episode`` entry of Stable-Baselines3's ``Monitor``, for the rewards that come out of the wrappers, unless one
+    of the wrappers has made that entry.
     """
 
-    def __init__(self, vector_env: VectorEnv) -> None:
+    def __init__(self, vector_env: VectorEnv, monitor: bool = False) -> None:
         if not isinstance(vector_env, VectorEnv):
             raise InputError(
                 f"SB3VecEnv takes a Gymnasium vector env, not {type(vector_env).__name__}. "
@@ -45,16 +73,26 @@ class SB3VecEnv(VecEnv):
         self.env = vector_env
         self._resets_itself = vector_env.metadata.get("autoreset_mode") is AutoresetMode.SAME_STEP
         self._actions: np.ndarray | None = None
+        self._monitor = _EpisodeTotals(vector_env.num_envs) if monitor else None
+        self._cells: int = getattr(getattr(vector_env.unwrapped, "config", None), "cells", 1)
         super().__init__(
             vector_env.num_envs, vector_env.single_observation_space, vector_env.single_action_space
         )
         self.metadata = {**vector_env.metadata, **self.metadata}
 
+    def seed(self, seed: int | None = None) -> Sequence[int | None]:
+        """Give sub-env i the ``seed`` + i at the next reset. In a network, i is the number of the network."""
+        seeds = super().seed(seed)
+        self._seeds = [seeds[env // self._cells] for env in range(self.num_envs)]
+        return self._seeds
+
     def reset(self) -> Any:
         """Start a new episode in every sub-env, with the seeds of the last ``seed()`` if there was one."""
         seeds: Any = self._seeds if any(seed is not None for seed in self._seeds) else None
         observation, info = self.env.reset(seed=seeds, options=self._options[0] or None)
-        self.reset_infos = _split_info(info, self.num_envs)
+        self.reset_infos = split_info(info, self.num_envs)
+        if self._monitor:
+            self._monitor.clear()
         self._reset_seeds()
         self._reset_options()
         return observation
@@ -64,7 +102,7 @@ class SB3VecEnv(VecEnv):
 
     def step_wait(self) -> VecEnvStepReturn:
         observation, rewards, terminated, truncated, info = self.env.step(self._actions)
-        infos = _split_info(info, self.num_envs)
+        infos = split_info(info, self.num_envs)
         done = terminated | truncated
         ended = np.flatnonzero(done).tolist()
         if self._resets_itself:
@@ -76,20 +114,24 @@ class SB3VecEnv(VecEnv):
             last = list(iterate(self.env.observation_space, observation))
             # Some of Gymnasium's wrappers take no mask, and sub-envs that start together need none.
             observation, info = self.env.reset(options=None if done.all() else {"reset_mask": done.copy()})
-            reset_infos = _split_info(info, self.num_envs)
+            reset_infos = split_info(info, self.num_envs)
             for env in ended:
                 infos[env]["terminal_observation"], self.reset_infos[env] = last[env], reset_infos[env]
         for each, cut in zip(infos, (truncated & ~terminated).tolist(), strict=True):
             each["TimeLimit.truncated"] = cut
+        if self._monitor:
+            self._monitor.add(rewards)
+            for env in ended:
+                infos[env].setdefault("episode", self._monitor.take(env))
         return observation, rewards.astype(np.float32), done, infos
 
     def close(self) -> None:
         self.env.close()
 
     def get_images(self) -> Sequence[Any]:
-        """A frame for each sub-env, if the render mode is ``rgb_array``."""
+        """A frame for each sub-env, or for each network, if the render mode is ``rgb_array``."""
         frames = self.env.render() if self.render_mode == "rgb_array" else None
-        return list(frames or [None] * self.num_envs)
+        return list(frames or [None] * self.num_envs)[:: self._cells]
 
     def has_attr(self, attr_name: str) -> bool:
         """Whether ``get_attr`` knows this name."""
@@ -108,13 +150,13 @@ class SB3VecEnv(VecEnv):
         """
         chosen = self._chosen(indices)
         if self._is_keyword(attr_name):
-            configs = [each.config for each in simulators_of(self.env) for _ in range(each.batch)]
+            configs = [simulator.config for simulator, _ in downlinks_of(self.env)]
             return [getattr(configs[env], attr_name) for env in chosen]
         if attr_name in _PER_ENV:
             views = []
-            for simulator in simulators_of(self.env):
+            for simulator, row in downlinks_of(self.env):
                 simulator.require_reset()
-                views += [View(simulator, env, "instantaneous") for env in range(simulator.batch)]
+                views.append(View(simulator, row, "instantaneous"))
             return [_PER_ENV[attr_name](views[env]) for env in chosen]
         if singles := self._single_owners(attr_name):
             return [singles[env].get_wrapper_attr(attr_name) for env in chosen]
@@ -142,13 +184,14 @@ class SB3VecEnv(VecEnv):
         super().set_options(options)
         keywords = [{k: v for k, v in each.items() if self._is_keyword(k)} for each in self._options]
         self._options = [{k: v for k, v in each.items() if not self._is_keyword(k)} for each in self._options]
-        if self._singles():
+        separate = bool(self._singles()) and self._cells == 1
+        if separate:
             for env, each in enumerate(keywords):
                 if each:
                     self.env_method("reconfigure", indices=env, **each)
         elif keywords[0]:
             self.env_method("reconfigure", **keywords[0])
-        if (not self._singles() and _differ(keywords)) or _differ(self._options):
+        if (not separate and _differ(keywords)) or _differ(self._options):
             warnings.warn(
                 "The sub-envs are reset together, so all of them get the first one's options.", stacklevel=2
             )
@@ -173,6 +216,7 @@ class SB3VecEnv(VecEnv):
     def env_is_wrapped(self, wrapper_class: type, indices: VecEnvIndices = None) -> list[bool]:
         """For each sub-env, whether this vector wrapper or single env's wrapper is around it."""
         shared = any(isinstance(layer, wrapper_class) for layer in self._layers())
+        shared |= wrapper_class is Monitor and self._monitor is not None
         singles = self._singles()
         return [
             shared or bool(singles and is_wrapped(singles[env], wrapper_class))
@@ -221,22 +265,6 @@ def _differ(options: Sequence[dict[str, Any]]) -> bool:
     return len(set(map(repr, options))) > 1
 
 
-def _split_info(info: dict[str, Any] | list[dict[str, Any]], count: int) -> list[dict[str, Any]]:
-    """From Gymnasium's dict of arrays, each with a mask under ``_key``, to a dict per sub-env."""
-    if not isinstance(info, dict):  # ``DictInfoToList`` has already split it.
-        return [dict(each) for each in info]
-    infos: list[dict[str, Any]] = [{} for _ in range(count)]
-    for key, values in info.items():
-        if key.startswith("_") and key[1:] in info:
-            continue
-        rows = _split_info(values, count) if isinstance(values, dict) else values
-        present = info[f"_{key}"].tolist() if f"_{key}" in info else [True] * count
-        for each, row, has in zip(infos, rows, present, strict=True):
-            if has:
-                each[key] = row
-    return infos
-
-
 def make_sb3_env(
     env_id: str,
     num_envs: int,
@@ -247,9 +275,12 @@ def make_sb3_env(
     """``num_envs`` copies of the env ``env_id`` for Stable-Baselines3. Sub-env i starts from the seed ``seed + i``.
 
     ``wrappers`` apply in the order given, as in ``beamgym.wrappers.vectorised.wrapped_vector_env``. ``keywords``
-    are those of ``gym.make_vec``. An algorithm that is given its own ``seed`` reseeds the env.
+    are those of ``gym.make_vec``. An algorithm that is given its own ``seed`` reseeds the env. The env reports its
+    episodes' returns and lengths as ``Monitor`` does.
+
+    In a network a sub-env is a cell, so ``num_envs`` is a multiple of the cells. Network n starts from ``seed + n``.
     """
-    env = SB3VecEnv(wrapped_vector_env(env_id, num_envs, wrappers, **keywords))
+    env = SB3VecEnv(wrapped_vector_env(env_id, num_envs, wrappers, **keywords), monitor=True)
     if seed is not None:
         env.seed(whole_number("seed", seed, low=0))
     return env

@@ -27,6 +27,7 @@ LAYERS = (
         "beamgym.network",
         "beamgym.vector",
         "beamgym.sb3",
+        "beamgym.parallel",
         "beamgym.wrappers",
         "beamgym.differentiable",
     ),

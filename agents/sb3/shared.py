@@ -150,7 +150,8 @@ class SharedPolicy(ActorCriticPolicy):
         if len(shape) != 2 or not isinstance(action_space, spaces.Box) or action_space.shape != shape[:1]:
             raise InputError(
                 "SharedPolicy needs a row of features and a score for each user. Wrap the env in "
-                "beamgym.wrappers.PerUser, as make_sb3_env(..., wrappers=[PerUser]) does, and do not flatten it."
+                "beamgym.wrappers.PerUser, as make_sb3_env(..., wrappers=[PerUser]) does, and do not flatten it. In a "
+                "network, use make_sb3_env rather than gym.make, so that each cell is a sub-env."
             )
         if kwargs.get("use_sde"):
             raise InputError("SharedPolicy explores with plain Gaussian noise. Leave use_sde out.")

@@ -10,7 +10,7 @@ from gymnasium.vector.utils import batch_space
 from beamgym.engine.config import Config
 from beamgym.engine.lookup import simulators_of
 from beamgym.errors import InputError
-from beamgym.wrappers.scored import on_every_subband
+from beamgym.wrappers.scored import cell_axis, on_every_subband
 
 
 def picks_space(config: Config) -> gym.spaces.MultiDiscrete:
@@ -46,14 +46,15 @@ class OrderedPicks(gym.ActionWrapper, gym.utils.RecordConstructorArgs):
     """Gives ``env`` the action ``MultiDiscrete([N * M] * K)``: a slot's K picks, each ``user * M + beam``.
 
     The first Ns picks give the users, and all K give the beams. The lowest unpicked index replaces a repeated one,
-    unless the env's ``action`` allows fewer.
+    unless the env's ``action`` allows fewer. On a network's central env the action is (cells, K).
     """
 
     def __init__(self, env: gym.Env) -> None:
         gym.utils.RecordConstructorArgs.__init__(self)
         gym.ActionWrapper.__init__(self, env)
         self._config = simulators_of(env)[0].config
-        self.action_space = picks_space(self._config)
+        choices = picks_space(self._config).nvec
+        self.action_space = gym.spaces.MultiDiscrete(np.tile(choices, (*cell_axis(env), 1)))
 
     def action(self, action: Any) -> np.ndarray:
         return picks_to_action(action, self._config)

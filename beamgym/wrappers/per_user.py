@@ -13,6 +13,7 @@ from beamgym.engine.lookup import simulators_of
 from beamgym.engine.observation import PER_USER_KEYS, Observation
 from beamgym.errors import InputError
 from beamgym.wrappers.features import FEATURE_LIMIT, FEATURES, UserFeatures
+from beamgym.wrappers.scored import over_cells
 from beamgym.wrappers.users_only import UsersOnly, VectorUsersOnly
 
 
@@ -40,7 +41,8 @@ class PerUser(UsersOnly):
     The action is ``Box(-1, 1, (N,))``. The observation is a float32 box (N, C): row n describes the user
     that score n is for, in the C columns that ``PerUser.FEATURES`` names and ``docs/wrappers.md`` defines. They
     come from the env's observation alone. Rewards and infos are the env's own. With F sub-bands
-    there are F · N scores and rows, one sub-band after another.
+    there are F · N scores and rows, one sub-band after another. On a network's central env both have a leading
+    axis of cells.
     """
 
     FEATURES = tuple(FEATURES)
@@ -49,7 +51,7 @@ class PerUser(UsersOnly):
         super().__init__(env)
         _require_own_observation(env.observation_space)
         self._features, self._simulator = UserFeatures(), simulators_of(env)[0]
-        self.observation_space = rows_space(spaces.flatdim(self.action_space))
+        self.observation_space = over_cells(rows_space(spaces.flatdim(self._matcher.space)), env)
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -65,7 +67,10 @@ class PerUser(UsersOnly):
 
     def observation(self, observation: Observation) -> np.ndarray:
         """The rows (F · N, C) for one ``observation`` of the env."""
-        return _one(self._features, observation, self._simulator.config, self._simulator.power)
+        config, power = self._simulator.config, self._simulator.power
+        if self._cells:
+            return self._features(observation, config, power)
+        return _one(self._features, observation, config, power)
 
 
 class VectorPerUser(VectorUsersOnly):

@@ -4,18 +4,33 @@ from typing import Any
 
 import numpy as np
 from gymnasium import spaces
+from gymnasium.vector.utils import batch_space
 
 from beamgym.engine.config import Config
 from beamgym.engine.lookup import simulators_of
 from beamgym.engine.simulator import Simulator
 from beamgym.errors import InputError
+from beamgym.policies.layers import is_central_env
+
+
+def cell_axis(env: Any) -> tuple[int, ...]:
+    """The leading axis of the actions and observations of ``env``: (cells,) for a network's central env, else none."""
+    return (simulators_of(env)[0].batch,) if is_central_env(env) else ()
+
+
+def over_cells(space: spaces.Space, env: Any) -> Any:
+    """One cell's ``space``, with the ``cell_axis`` of ``env``."""
+    return batch_space(space, *cell_axis(env)) if is_central_env(env) else space
 
 
 def scored_simulators(env: Any, action_space: spaces.Space) -> list[Simulator]:
     """The simulators under ``env``, if one sub-env's ``action_space`` is a score per user and per beam."""
     simulators = simulators_of(env)
     config = simulators[0].config
-    if not isinstance(action_space, spaces.Box) or action_space.shape != (config.action_size,):
+    if not isinstance(action_space, spaces.Box) or action_space.shape != (
+        *cell_axis(env),
+        config.action_size,
+    ):
         raise InputError(
             f"This wrapper needs the env's own action, but the env under it takes {action_space}. "
             "Use one action wrapper at a time."

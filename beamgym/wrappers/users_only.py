@@ -12,7 +12,7 @@ from beamgym.engine.config import Config
 from beamgym.engine.lookup import simulators_of
 from beamgym.engine.observation import beam_power
 from beamgym.errors import InputError
-from beamgym.wrappers.scored import scored_simulators
+from beamgym.wrappers.scored import cell_axis, over_cells, scored_simulators
 
 HEAD_START = 0.1
 
@@ -81,10 +81,10 @@ class _Matcher:
 
     def actions(self, given: Any, *batch: int) -> np.ndarray:
         scores, shape = np.asarray(given), (*batch, *self.space.shape)
-        if scores.shape != shape or scores.dtype.kind not in "biuf" or not np.isfinite(scores).all():
+        if scores.shape != shape or scores.dtype.kind not in "biuf" or not (scores < np.inf).all():
             raise InputError(
                 f"The action has shape {scores.shape} and type {scores.dtype}. Give a score per user, of shape "
-                f"{shape}, with no NaN or infinity."
+                f"{shape}, with no NaN or +inf."
             )
         parts = scores.astype(np.float64).reshape(len(self._power), -1, shape[-1])
         actions = []
@@ -105,18 +105,18 @@ class UsersOnly(gym.ActionWrapper, gym.utils.RecordConstructorArgs):
     """Gives ``env`` the action ``Box(-1, 1, (F · N,))``: its own user scores, without those of the beams.
 
     The users that the env's ``action`` stage takes from them are served on ``matched_beams``, or with sub-bands
-    on ``shared_beams``.
+    on ``shared_beams``. On a network's central env the action has a leading axis of cells.
     """
 
     def __init__(self, env: gym.Env) -> None:
         gym.utils.RecordConstructorArgs.__init__(self)
         gym.ActionWrapper.__init__(self, env)
         self._matcher = _Matcher(env, env.action_space)
-        self.action_space = self._matcher.space
+        self._cells, self.action_space = cell_axis(env), over_cells(self._matcher.space, env)
 
     def action(self, action: Any) -> np.ndarray:
         """The env's own action for these user scores."""
-        return self._matcher.actions(action)
+        return self._matcher.actions(action, *self._cells)
 
 
 class VectorUsersOnly(VectorActionWrapper):

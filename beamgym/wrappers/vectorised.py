@@ -7,8 +7,12 @@ from typing import Any
 import gymnasium as gym
 from gymnasium.vector import AutoresetMode, SyncVectorEnv, VectorEnv, VectorWrapper
 
+from beamgym.engine.lookup import simulators_of
+from beamgym.engine.networks import check_networks
 from beamgym.errors import InputError, whole_number
+from beamgym.policies.layers import is_central_env
 from beamgym.registration import make_env, make_vector_env
+from beamgym.wrappers.in_cells import WrappedCells
 from beamgym.wrappers.ordered import OrderedPicks, VectorOrderedPicks
 from beamgym.wrappers.per_user import PerUser, VectorPerUser
 from beamgym.wrappers.users_only import UsersOnly, VectorUsersOnly
@@ -44,6 +48,7 @@ def wrapped_vector_env(env_id: str, num_envs: int, wrappers: Sequence[Wrapper], 
 
     A wrapper is a class, or a function of a single env. If each is a vector wrapper or has a vector form, the
     env is the native one. Otherwise the copies are single envs that step one after another, which is slower.
+    In a network a sub-env is a cell either way.
     """
     if not isinstance(wrappers, list | tuple) or not all(map(callable, wrappers)):
         raise InputError(f"wrappers={wrappers!r} is not valid. Give a list of classes, such as [PerUser].")
@@ -57,6 +62,29 @@ def wrapped_vector_env(env_id: str, num_envs: int, wrappers: Sequence[Wrapper], 
             "Put the vector wrappers last."
         )
     mode = keywords.pop("autoreset_mode", AutoresetMode.NEXT_STEP)
-    makers = [lambda: _wrapped(make_env(env_id, **keywords), wrappers[:singles])]
-    env = SyncVectorEnv(makers * whole_number("num_envs", num_envs), autoreset_mode=mode)
-    return _wrapped(env, forms[singles:])
+    count, wrap = whole_number("num_envs", num_envs), partial(_wrapped, wrappers=wrappers[:singles])
+    envs = [make_env(env_id, **keywords)]
+    if is_network := is_central_env(envs[0]):
+        (simulator,) = simulators_of(envs[0])
+        check_networks(simulator.config, count, simulator.model.rank)
+        count //= simulator.batch
+    envs += [make_env(env_id, **keywords) for _ in range(1, count)]
+    if is_network:
+        return _wrapped(WrappedCells(envs, wrap), forms[singles:])
+    return _wrapped(SyncVectorEnv([partial(wrap, env) for env in envs], autoreset_mode=mode), forms[singles:])
+
+
+def split_info(info: dict[str, Any] | list[dict[str, Any]], count: int) -> list[dict[str, Any]]:
+    """From Gymnasium's dict of arrays, each with a mask under ``_key``, to a dict per sub-env."""
+    if not isinstance(info, dict):  # ``DictInfoToList`` has already split it.
+        return [dict(each) for each in info]
+    infos: list[dict[str, Any]] = [{} for _ in range(count)]
+    for key, values in info.items():
+        if key.startswith("_") and key[1:] in info:
+            continue
+        rows = split_info(values, count) if isinstance(values, dict) else values
+        present = info[f"_{key}"].tolist() if f"_{key}" in info else [True] * count
+        for each, row, has in zip(infos, rows, present, strict=True):
+            if has:
+                each[key] = row
+    return infos

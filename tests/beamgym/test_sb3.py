@@ -1,5 +1,6 @@
 """The Stable-Baselines3 adapter, against SB3's own DummyVecEnv, and stock agents on the envs."""
 
+import csv
 import warnings
 from functools import partial, reduce
 
@@ -7,10 +8,12 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from gymnasium.vector import AutoresetMode
-from gymnasium.wrappers import FlattenObservation, vector
+from gymnasium.wrappers import FlattenObservation, TransformReward, vector
 from stable_baselines3 import A2C, PPO, SAC
 from stable_baselines3.common.env_checker import check_env
 from stable_baselines3.common.evaluation import evaluate_policy
+from stable_baselines3.common.logger import configure
+from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecMonitor, VecNormalize
 
 import beamgym
@@ -31,7 +34,10 @@ def assert_same_run(ours, theirs, steps=10):
     for _ in range(steps):
         actions = np.array([ours.action_space.sample() for _ in range(ours.num_envs)])
         observation, *rest = theirs.step(actions)
-        np.testing.assert_equal(ours.step(actions), (dict_or_array(observation), *rest))
+        outcome = ours.step(actions)
+        for info in outcome[3]:  # DummyVecEnv has no Monitor of its own.
+            info.pop("episode", None)
+        np.testing.assert_equal(outcome, (dict_or_array(observation), *rest))
 
 
 def dict_or_array(observation):
@@ -94,6 +100,7 @@ def test_episodes_that_end_at_different_times(mode):
     assert_same_run(SB3VecEnv(gym.vector.SyncVectorEnv(makers, autoreset_mode=mode)), DummyVecEnv(makers))
 
 
+@pytest.mark.filterwarnings("ignore:.*already wrapped")
 def test_monitor_and_normalise_see_what_they_see_on_dummy_vec_env():
     envs = [make_sb3_env(SMALL, 2, **SHORT), DummyVecEnv([make_single] * 2)]
     assert_same_run(*map(VecNormalize, envs))
@@ -105,6 +112,39 @@ def test_monitor_and_normalise_see_what_they_see_on_dummy_vec_env():
         scores.append(evaluate_policy(policy, monitored, n_eval_episodes=4, return_episode_rewards=True))
     assert scores[0] == scores[1]
     assert scores[0][1] == [4] * 4
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("mode", AutoresetMode)
+def test_evaluate_policy_gets_the_raw_returns_that_monitor_would_give(mode):
+    scores = []
+    for env in (
+        make_sb3_env(SMALL, 2, autoreset_mode=mode, **SHORT),
+        DummyVecEnv([lambda: Monitor(make_single())] * 2),
+    ):
+        env.reset()
+        env.step(np.zeros((2, 16)))  # A reset forgets this unfinished episode.
+        env.seed(3)
+        policy, scaled = beamgym.make_policy("greedy-pair", env), VecNormalize(env, norm_obs=False)
+        scores.append(evaluate_policy(policy, scaled, n_eval_episodes=4, return_episode_rewards=True))
+    np.testing.assert_allclose(*scores, atol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore:.*already wrapped")
+def test_training_logs_each_episode_once(tmp_path):
+    logged = []
+    for env in (
+        make_sb3_env(SMALL, 2, **SHORT),
+        VecMonitor(make_sb3_env(SMALL, 2, **SHORT)),
+        make_sb3_env(SMALL, 2, wrappers=[Monitor, partial(TransformReward, func=np.sign)], **SHORT),
+    ):
+        model = PPO("MultiInputPolicy", env, n_steps=8, batch_size=16, n_epochs=1, seed=0)
+        model.set_logger(configure(str(tmp_path), ["csv"]))
+        assert len(model.learn(16).ep_info_buffer) == 4
+        logged.append(next(csv.DictReader((tmp_path / "progress.csv").read_text().splitlines())))
+    assert {row["rollout/ep_len_mean"] for row in logged} == {"4.0"}
+    returns = [float(row["rollout/ep_rew_mean"]) for row in logged]
+    np.testing.assert_allclose(returns, returns[0], rtol=1e-5)
 
 
 def test_a_seed_is_used_once():
@@ -190,6 +230,7 @@ def test_stock_agents_learn(algorithm, settings, kind, subprocess_env):
 
 @pytest.mark.parametrize("wrappers", [[], [Halved]])
 @pytest.mark.parametrize("by_options", [False, True])
+@pytest.mark.filterwarnings("ignore:.*already wrapped")
 def test_a_keyword_changes_at_the_next_automatic_reset(wrappers, by_options):
     env = VecMonitor(make_sb3_env(SMALL, 2, 0, wrappers, **SHORT))
     quiet = make_sb3_env(SMALL, 2, 0, wrappers, snr_db=0, **SHORT)
