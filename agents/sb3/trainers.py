@@ -26,11 +26,13 @@ SAC_BUFFER = 20_000  # SB3's default of a million observations would take 22 GB.
 class SB3Trainer(Trainer):
     """Each round is one call of ``learn``, over an episode in each sub-env."""
 
+    trains_in_networks = True
+
     def __init__(self, settings: Settings, model: Any, stage: Stage) -> None:
         super().__init__(settings, model, stage)
         env = settings.vector_env(settings.envs)
         slots, given = env.max_episode_steps or 0, {"learning_rate": stage.learning_rate}
-        self.knows, self.steps_per_round = observed_knowledge(env.config), slots * settings.envs
+        self.knows, self.steps_per_round = observed_knowledge(env.config), slots * env.num_envs
         self.algorithm: Any = self.make_algorithm(env, slots, given if stage.learning_rate else {})
         self.algorithm.set_logger(Logger(None, []))
 

@@ -26,6 +26,7 @@ from agents.training.settings import Settings
 from agents.training.trainer import Stage, Trainer
 from agents.training.validation import rivals_of, score_label, validate, validation_score
 from beamgym.engine.config import KEYWORDS
+from beamgym.errors import InputError
 from beamgym.own import own_code
 from beamgym.policies.registry import make_policy
 
@@ -57,6 +58,12 @@ def start(settings: Settings, folder: str | os.PathLike[str] | None = None) -> P
     env, name = settings.vector_env(1), settings.family_name()
     if get_family(name).creates_model:
         settings = replace(settings, network=name)
+    trainers = [get_family(name).trainers[stage] for stage, _ in settings.plan]
+    if env.config.cells > 1 and not all(own_code(each).trains_in_networks for each in trainers):
+        raise InputError(
+            f"{settings.algo} trains in a single cell, and {settings.env} is a network of {env.config.cells}. Use "
+            "--algo shared-ppo, or train in a single cell: that agent also plays each cell of a network."
+        )
     get_family(name).require_support(settings, env.config)
     if "counterfactual" in dict(settings.plan) and env.config.reward != KEYWORDS["reward"].default:
         warnings.warn(

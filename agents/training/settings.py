@@ -9,7 +9,7 @@ from agents.family import Family, families, get_family
 from agents.loading import load
 from beamgym.compat.agent_files import ReleasedSettings
 from beamgym.errors import InputError, one_of, real_number, whole_number
-from beamgym.registration import make_vector_env
+from beamgym.registration import cells_of, make_vector_env
 from beamgym.seeds import TRAINING_SEED
 from beamgym.vector import BeamSchedVectorEnv
 
@@ -54,7 +54,8 @@ class Settings(ReleasedSettings):
     imitation_rounds: int | None = None
     """The rounds of the imitation that comes before the last stage."""
     envs: int = None  # type: ignore[assignment]
-    """The drops in a round. None becomes 16, or 64 for shared-ppo."""
+    """The drops in a round. None becomes 16, or 64 for shared-ppo. In a network it counts cells, as does
+    ``validation_episodes``, and is rounded up to whole networks."""
     learning_rate: float | None = None
     """The learning rate of the last stage. None is the stage's default."""
     varied: bool = False
@@ -122,8 +123,14 @@ class Settings(ReleasedSettings):
         return [(stage, rounds or stages[stage]) for stage, rounds in zip(stages, given, strict=True)]
 
     def vector_env(self, count: int, **keywords: Any) -> BeamSchedVectorEnv:
-        """``count`` copies of the run's env, with some ``keywords`` replaced."""
-        env = make_vector_env(self.env, count, **(self.keywords | keywords))
+        """``count`` copies of the run's env, with some ``keywords`` replaced. Cells are rounded up to networks."""
+        keywords = self.keywords | keywords
+        try:
+            env = make_vector_env(self.env, count, **keywords)
+        except InputError:
+            if not (missing := -count % cells_of(self.env, **keywords)):
+                raise
+            env = make_vector_env(self.env, count + missing, **keywords)
         if not isinstance(env, BeamSchedVectorEnv) or env.max_episode_steps is None:
             raise InputError(
                 "Training needs a beamgym env whose episodes end. Set max_episode_steps to 1 or more."

@@ -30,6 +30,8 @@ class Trainer(ABC):
 
     knows = "feedback"
     """The level of knowledge at which the model is trained, validated and saved."""
+    trains_in_networks = False
+    """Whether it learns the right thing where the sub-envs are cells that interfere with each other."""
 
     def __init__(self, settings: Settings, model: Any, stage: Stage) -> None:
         self.settings, self.model, self.stage = settings, model, stage

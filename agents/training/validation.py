@@ -29,7 +29,10 @@ def rivals_of(config: Config) -> tuple[str, str]:
 
 
 def _episode_metrics(policy: Any, env: BeamSchedVectorEnv) -> list[dict[str, Any]]:
-    """Play all the validation drops as one batch, which is several times faster than a benchmark."""
+    """Play all the validation drops as one batch, which is several times faster than a benchmark.
+
+    A network is one drop, whose metrics are taken over all its users.
+    """
     player, observation = make_policy(policy, env), env.reset(seed=VALIDATION_SEED)[0]
     config, traffic, slots = env.config, env.simulator.pipeline.traffic, env.max_episode_steps or 0
     rates, offered, queues = np.zeros((3, env.num_envs, config.users))
@@ -40,10 +43,10 @@ def _episode_metrics(policy: Any, env: BeamSchedVectorEnv) -> list[dict[str, Any
         queues += traffic.undelivered(np.arange(env.num_envs)) / slots
     offset = config.pf_offset * (headline_metric(config) == "geomean_rate")
     return [
-        rate_metrics(own + offset, config)
-        | traffic_metrics(own, offered[n], queues[n])
-        | env.simulator.metrics(n)
-        for n, own in enumerate(rates)
+        rate_metrics(rates[rows].ravel() + offset, config)
+        | traffic_metrics(rates[rows].ravel(), offered[rows].ravel(), queues[rows].ravel())
+        | env.simulator.metrics(rows)
+        for rows in np.arange(env.num_envs).reshape(-1, config.cells)
     ]
 
 

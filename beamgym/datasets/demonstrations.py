@@ -9,6 +9,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
+from beamgym.engine.config import Config
 from beamgym.engine.lookup import simulators_of
 from beamgym.evaluation.episode import play_episode
 from beamgym.evaluation.scenarios import Scenario
@@ -33,10 +34,17 @@ class _Recorder(gym.Wrapper):
         kept = copy.deepcopy(action if nested else np.asarray(action))
         result = observation, reward, terminated, truncated, info = self.env.step(action)
         if self._masks:
-            kept = encode_action(info["users"], info["beams"], self.get_wrapper_attr("config"))
+            kept = _mask(info["users"], info["beams"], self.get_wrapper_attr("config"))
         step = {"action": kept, "reward": reward, "terminated": terminated, "truncated": truncated}
         self._history.append(copy.deepcopy({**step, "observation": observation, "info": info}))
         return result
+
+
+def _mask(users: np.ndarray, beams: np.ndarray, config: Config) -> np.ndarray:
+    """The action for a schedule, or for that of each cell of a network."""
+    if config.cells == 1:
+        return encode_action(users, beams, config)
+    return np.array([encode_action(*cell, config) for cell in zip(users, beams, strict=True)])
 
 
 def _takes_masks(env: gym.Env) -> bool:

@@ -14,6 +14,7 @@ from typing import Any
 import gymnasium as gym
 import minari
 import numpy as np
+import psutil
 from gymnasium.envs.registration import EnvSpec
 
 from beamgym.compat import stores
@@ -25,13 +26,14 @@ from beamgym.engine.lookup import simulators_of
 from beamgym.errors import InputError, whole_number
 from beamgym.evaluation import provenance
 from beamgym.evaluation.policy_specs import PolicyInfo, inspect_policy, policy_specs
-from beamgym.evaluation.scenarios import Scenario
+from beamgym.evaluation.scenarios import Scenario, episode_steps
 from beamgym.jobs import Failure, Job, Store, iterate_jobs
 from beamgym.jobs.job import import_from
 from beamgym.jobs.lock import InUseError
 from beamgym.jobs.packing import unpack
 from beamgym.jobs.runner import check_workers
 from beamgym.jobs.store import StoredJob
+from beamgym.policies.layers import is_central_env
 from beamgym.seeds import TRAINING_SEED
 
 FORMAT_VERSION = 1
@@ -63,7 +65,7 @@ def record_dataset(
 
     Args:
         policy: anything that ``evaluate`` takes.
-        env_id: the env.
+        env_id: the env. In a network, an episode has all the cells, as ``gym.make`` gives them.
         dataset_id: Minari's id, by default ``beamgym/ENV/POLICY-v0``.
         episodes: how many to record.
         seed: episode i is ``reset(seed=seed + i)``.
@@ -91,6 +93,8 @@ def record_dataset(
         env = stack.enter_context(closing(scenario.make_env()))
         record, identity = provenance.env_record(scenario, env), provenance.env_identity(env)
         assert env.spec is not None
+        if is_central_env(env):
+            _require_memory(env, min(jobs, scenario.episodes))
         env.reset(seed=scenario.seed)
         info = inspect_policy(spec, env, allow_pickle, identity)
         if info.knows is None:  # It crashed when it was made, and its first episode will say why.
@@ -137,6 +141,18 @@ def record_dataset(
             write_dataset(draft / "data", env, env_spec, metadata, zip(scenario.seeds, values, strict=True))
     shutil.rmtree(store.folder.parent, ignore_errors=True)
     return minari.MinariDataset(target / "data")
+
+
+def _require_memory(env: gym.Env, at_once: int) -> None:
+    """Raise unless so many of a network's episodes fit in the memory. Each is held twice while it is stacked."""
+    steps, free = episode_steps(env), psutil.virtual_memory().available
+    step_bytes = 2 * at_once * np.dtype(np.float32).itemsize * gym.spaces.flatdim(env.observation_space)
+    if steps * step_bytes > free:
+        raise InputError(
+            f"Recording {at_once} episode(s) of this network at a time takes about {steps * step_bytes / 1e9:.1f} GB, "
+            f"and {free / 1e9:.1f} GB is free. Lower the jobs, or lower max_episode_steps from {steps} to under "
+            f"{free // step_bytes}."
+        )
 
 
 def _as_json(keywords: Any) -> dict[str, Any]:

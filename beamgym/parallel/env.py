@@ -134,7 +134,8 @@ class BeamSchedParallelEnv(ParallelEnv):
                 raise InputError(f"{name}: {error}") from None
         if isinstance(space, spaces.Box):  # Rounding the scores to the space's type could make them tie.
             return np.stack(rows)
-        return concatenate(space, rows, create_empty_array(space, len(rows)))
+        empty: Any = create_empty_array(space, len(rows))
+        return concatenate(space, rows, empty)
 
     def _by_agent(self, values: list[Any]) -> ByAgent:
         return dict(zip(self.possible_agents, values, strict=True))

@@ -1,4 +1,4 @@
-"""Pictures and text of a downlink. Only the picture modes load matplotlib."""
+"""Pictures and text of a downlink or a network. Only the picture modes load matplotlib."""
 
 from beamgym.render.viewer import Viewer
 

@@ -7,14 +7,13 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 
-from beamgym.render.lobes import Patterns, beam_vector
+from beamgym.render.lobes import array_patterns, beam_vector
 from beamgym.render.slot import Slot
 
 BEAM_COLOUR, USER_COLOUR, IDLE_COLOUR = "#0072B2", "#D55E00", "#555555"
 NUMBERED_USERS = 100  # More numbers than this would hide the picture.
 # A label's possible offsets from its user, in pixels as x + jy and the nearest first, and the space that it needs.
 _OFFSETS, _CLEARANCE = np.outer([10.5, 20, 30], 1j * np.exp(0.25j * np.pi * np.arange(8))).ravel(), 10.0
-STRONGEST_COLUMNS = 4  # This many columns of a user's factor are enough to find its direction.
 
 
 class CellPanel:
@@ -22,9 +21,7 @@ class CellPanel:
 
     def __init__(self, axes: Axes, slot: Slot, aspect: float) -> None:
         self._axes, self._aspect = axes, aspect
-        config = slot.config
-        spacing = config.element_spacing * config.elements_per_port if config.is_tr38901 else 0.5
-        self._patterns = Patterns(config.array_shape, spacing)
+        self._patterns = array_patterns(slot.config)
         self._lobes = PolyCollection([], facecolor=BEAM_COLOUR + "55", edgecolor=BEAM_COLOUR, linewidth=0.4)
         axes.add_collection(self._lobes)
         dot: dict[str, Any] = {
@@ -43,7 +40,7 @@ class CellPanel:
         """Lay out what changes only with the statistical CSI."""
         axes = self._axes
         if slot.positions is None:
-            direction = np.array([self._direction(factors) for factors in slot.factors])
+            direction = np.array([self._patterns.direction(factors) for factors in slot.factors])
             self._points = np.column_stack([np.sin(direction), np.cos(direction)])
             axes.set(title="Users' directions (no positions known)", xlabel="sine of azimuth")
             axes.set(ylabel="cosine of azimuth")
@@ -93,10 +90,6 @@ class CellPanel:
             self._axes.annotate(
                 str(user * slot.config.rows_per_user), (x, y), (offset.real, offset.imag), **style
             )
-
-    def _direction(self, factors: np.ndarray) -> float:
-        strongest = np.argsort(-np.linalg.norm(factors, axis=0))[:STRONGEST_COLUMNS]
-        return self._patterns.azimuth[self._patterns.gain(factors.T[strongest]).argmax()]
 
     def _outline(self, slot: Slot, beam: int) -> np.ndarray:
         if beam not in self._outlines:

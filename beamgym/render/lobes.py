@@ -2,10 +2,12 @@
 
 import numpy as np
 
+from beamgym.engine.config import Config
 from beamgym.radio.arrays import direction_cosines
 from beamgym.radio.codebooks import Codebook
 
 OVERSAMPLING = 8
+STRONGEST_COLUMNS = 4  # This many columns of a user's factor are enough to find its direction.
 
 
 def beam_vector(codebook: Codebook, beam: int) -> np.ndarray:
@@ -45,3 +47,14 @@ class Patterns:
         for vector in vectors.reshape(-1, *self._shape):
             total += np.abs(np.fft.fft2(vector.conj(), self._size)) ** 2 / vector.size
         return (total[self._cells] * self._shadow).max(axis=0)
+
+    def direction(self, factors: np.ndarray) -> float:
+        """The azimuth in which a user with these ``factors`` (M, rank) is strongest."""
+        strongest = np.argsort(-np.linalg.norm(factors, axis=0))[:STRONGEST_COLUMNS]
+        return self.azimuth[self.gain(factors.T[strongest]).argmax()]
+
+
+def array_patterns(config: Config) -> Patterns:
+    """The patterns of an env's array."""
+    spacing = config.element_spacing * config.elements_per_port if config.is_tr38901 else 0.5
+    return Patterns(config.array_shape, spacing)

@@ -7,23 +7,18 @@ from typing import Any
 
 import matplotlib.style
 import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.collections import PolyCollection
-from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from beamgym.render.canvas import STYLE, Canvas, ScaleTops, bars
 from beamgym.render.cell import BEAM_COLOUR, USER_COLOUR, CellPanel
 from beamgym.render.grid import GridPanel
 from beamgym.render.slot import Slot
 
-WIDTH, HEIGHT = 960, 576  # Video codecs want multiples of 16.
-DPI = 96
 # Left, bottom, width and height in pixels. They are fixed, so that nothing shifts from frame to frame.
 CELL, MAP, SCALE = (68, 250, 400, 250), (540, 250, 330, 250), (882, 250, 10, 250)
 QUEUES, RATES = (68, 46, 400, 128), (540, 46, 400, 128)
 NARROW_QUEUES, NARROW_RATES, GRID = (68, 46, 235, 128), (372, 46, 235, 128), (668, 46, 272, 128)
-STYLE: Any = ["default", {"font.size": 9, "axes.titlesize": 10}]
 WAITING_BAR = "#BBBBBB"
 MAP_CELLS = 128  # The most cells along a side of the power map, so that each has about two pixels.
 
@@ -34,8 +29,7 @@ class Picture:
     def __init__(self) -> None:
         self._config: Any = None
         self._revision: int | None = None
-        self._backdrop_key: Any = None
-        self._peaks: dict[int, tuple[int, int, np.ndarray]] = {}
+        self._tops = ScaleTops()
 
     def draw(self, slot: Slot) -> np.ndarray:
         """The frame, uint8 (HEIGHT, WIDTH, 3), whatever the user's matplotlib settings."""
@@ -45,62 +39,39 @@ class Picture:
             if slot.revision != self._revision:
                 self._place(slot)
             tops = self._scale_tops(slot)
-            if (slot.revision, tops) != self._backdrop_key:
-                self._queue_axes.set_ylim(0, tops[0])
-                self._rate_axes.set_ylim(0, tops[1])
-                self._canvas.draw()
-                self._backdrop = self._canvas.copy_from_bbox(self._figure.bbox)
-                self._backdrop_key = (slot.revision, tops)
-            self._canvas.restore_region(self._backdrop)
+            self._queue_axes.set_ylim(0, tops[0])
+            self._rate_axes.set_ylim(0, tops[1])
             self._update(slot)
-            for artist in self._moving:
-                self._figure.draw_artist(artist)
-        return np.asarray(self._canvas.buffer_rgba())[..., :3].copy()
-
-    def _axes(self, box: tuple[int, int, int, int], **settings: Any) -> Axes:
-        return self._figure.add_axes(tuple(np.divide(box, [WIDTH, HEIGHT] * 2)), **settings)
+            return self._canvas.frame(slot.headline, self._moving, (slot.revision, tops))
 
     def _build(self, slot: Slot) -> None:
-        self._config, self._revision, self._backdrop_key = slot.config, None, None
-        self._figure = figure = Figure((WIDTH / DPI, HEIGHT / DPI), DPI)
-        self._canvas = FigureCanvasAgg(figure)
-        self._headline = figure.text(0.5, 0.962, "", ha="center", size=12)
-        self._cell = CellPanel(self._axes(CELL), slot, CELL[2] / CELL[3])
+        self._config, self._revision, self._canvas = slot.config, None, Canvas()
+        self._cell = CellPanel(self._canvas.axes(CELL), slot, CELL[2] / CELL[3])
         self._build_map(slot)
-        self._grid = GridPanel(self._axes(GRID), slot) if slot.config.subbands > 1 else None
+        self._grid = GridPanel(self._canvas.axes(GRID), slot) if slot.config.subbands > 1 else None
         self._build_bars(slot)
         legend = {**self._cell.legend, "its strongest selected beam": self._pairs}
         order = ["array", "selected beam", "waiting user", "scheduled user", "its strongest selected beam"]
         handles = [legend[label] for label in order]
-        figure.legend(
-            [*handles, self._average],
-            [*order, "average so far"],
-            loc="center",
-            bbox_to_anchor=(0.5, 0.932),
-            ncols=6,
-            frameon=False,
-            handletextpad=0.4,
-        )
-        self._moving = [self._headline, *self._cell.artists, self._bands, self._pairs]
+        self._canvas.legend([*handles, self._average], [*order, "average so far"])
+        self._moving = [*self._cell.artists, self._bands, self._pairs]
         self._moving += [
             self._queue_bars,
             self._rate_bars,
             self._average,
             *(self._grid.artists if self._grid else ()),
         ]
-        for artist in self._moving:
-            artist.set_animated(True)
 
     def _build_map(self, slot: Slot) -> None:
         users, beams = slot.beam_power.shape
         extent = (-0.5, beams - 0.5, -0.5, users - 0.5)
-        axes = self._axes(MAP, title="Statistical CSI", xlabel="beam", ylabel=slot.receiver)
+        axes = self._canvas.axes(MAP, title="Statistical CSI", xlabel="beam", ylabel=slot.receiver)
         self._image = axes.imshow(
             [[0.0]], cmap="Greys", aspect="auto", origin="lower", extent=extent, interpolation="nearest"
         )
         axes.set(xlim=extent[:2], ylim=extent[2:])
-        scale = self._axes(SCALE)
-        self._figure.colorbar(self._image, scale, label="log₂(1 + SNR on the beam) (bit/s/Hz)")
+        scale = self._canvas.axes(SCALE)
+        self._canvas.figure.colorbar(self._image, scale, label="log₂(1 + SNR on the beam) (bit/s/Hz)")
         scale.ticklabel_format(axis="y", scilimits=(-2, 4))
         self._bands = PolyCollection([], facecolor=BEAM_COLOUR + "33", linewidth=0, antialiased=False)
         axes.add_collection(self._bands)
@@ -118,13 +89,15 @@ class Picture:
         else:
             title, label = "Weights", "share of the largest"
         queues, rates = (NARROW_QUEUES, NARROW_RATES) if self._grid else (QUEUES, RATES)
-        self._queue_axes = self._axes(queues, title=title, ylabel=label, **shared)
-        self._rate_axes = self._axes(rates, title="Rates in this slot", ylabel="rate (bit/s/Hz)", **shared)
+        self._queue_axes = self._canvas.axes(queues, title=title, ylabel=label, **shared)
+        self._rate_axes = self._canvas.axes(
+            rates, title="Rates in this slot", ylabel="rate (bit/s/Hz)", **shared
+        )
         self._queue_bars, self._rate_bars = (
             PolyCollection([], facecolor=USER_COLOUR, linewidth=0) for _ in "qr"
         )
-        for axes, bars in ((self._queue_axes, self._queue_bars), (self._rate_axes, self._rate_bars)):
-            axes.add_collection(bars)
+        for axes, collection in ((self._queue_axes, self._queue_bars), (self._rate_axes, self._rate_bars)):
+            axes.add_collection(collection)
             axes.spines[["top", "right"]].set_visible(False)
             axes.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10], min_n_ticks=1))
             axes.ticklabel_format(axis="y", scilimits=(-2, 4))
@@ -143,39 +116,26 @@ class Picture:
         self._image.set_clim(0, power.max() or 1.0)
         self._revision = slot.revision
 
-    def _scale_tops(self, slot: Slot) -> tuple[float, float]:
-        """The tops of the queue and rate axes: powers of two that only grow within an episode."""
+    def _scale_tops(self, slot: Slot) -> tuple[float, ...]:
+        """The tops of the queue and rate axes."""
         best_rate = max(
             slot.rates.max(), slot.average_rate.max(), slot.beam_power.max() / (2 * slot.config.subbands)
         )
         peaks = np.array([max(slot.queues.max(), 16.0) if slot.shows_queues else 1.0, best_rate or 1.0])
-        episode, step, earlier = self._peaks.get(slot.env_index, (None, 0, peaks))
-        if episode == slot.episode and step <= slot.step:
-            peaks = np.maximum(peaks, earlier)
-        self._peaks[slot.env_index] = (slot.episode, slot.step, peaks)
-        return tuple(2.0 ** np.ceil(np.log2(peaks)))
+        return self._tops(slot, peaks)
 
     def _update(self, slot: Slot) -> None:
         users, everyone = slot.users, np.arange(len(slot.queues))
-        self._headline.set_text(slot.headline)
         self._cell.update(slot)
-        self._bands.set_verts(_bars(slot.beams, 0.5, -0.5, len(everyone) - 0.5))
+        self._bands.set_verts(bars(slot.beams, 0.5, -0.5, len(everyone) - 0.5))
         if self._grid:
             self._grid.update(slot)
         paired = users if len(slot.beams) else users[:0]
         strongest = slot.beam_power[np.ix_(paired, slot.beams)].argmax(axis=1) if len(paired) else paired
         self._pairs.set_data(slot.beams[strongest], paired)
-        self._queue_bars.set_verts(_bars(everyone, 0.4, 0.0, slot.demands))
+        self._queue_bars.set_verts(bars(everyone, 0.4, 0.0, slot.demands))
         self._queue_bars.set_facecolor(
             [USER_COLOUR if each else WAITING_BAR for each in np.isin(everyone, users)]
         )
-        self._rate_bars.set_verts(_bars(everyone, 0.4, 0.0, slot.rates))
+        self._rate_bars.set_verts(bars(everyone, 0.4, 0.0, slot.rates))
         self._average.set_data(everyone, slot.average_rate)
-
-
-def _bars(centres: np.ndarray, half_width: float, bottom: float, tops: Any) -> Any:
-    """The corners (count, 4, 2) of upright rectangles."""
-    corners = np.full((len(centres), 4, 2), bottom)
-    corners[..., 0] = centres[:, None] + half_width * np.array([-1, 1, 1, -1])
-    corners[:, 2, 1] = corners[:, 3, 1] = tops
-    return corners

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib import pyplot
 
-from beamgym.render.picture import DPI, HEIGHT, WIDTH
+from beamgym.render.canvas import DPI, HEIGHT, WIDTH
 
 
 class Window:

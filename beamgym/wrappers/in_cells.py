@@ -50,11 +50,18 @@ class WrappedCells(SyncVectorEnv):
                 "reset_mask covers only part of a network. Give all its sub-envs the same value."
             )
         if seed is None or isinstance(seed, Sequence | np.ndarray):
-            seeds = [None] * len(chosen) if seed is None else list(seed[:: self._size])
+            listed = [None] * self.num_envs if seed is None else seed
+            if len(listed) != self.num_envs:
+                raise InputError(
+                    f"Got {len(listed)} seeds for {self.num_envs} envs. Give one each, or one number."
+                )
+            seeds = [
+                each if each is None else whole_number("seed", each, low=0) for each in listed[:: self._size]
+            ]
         else:
             seeds = [whole_number("seed", seed, low=0) + number for number in range(len(chosen))]
-        for number in np.flatnonzero(chosen[:, 0]):
-            self._restart(number, None if seeds[number] is None else int(seeds[number]), options)
+        for number in np.flatnonzero(chosen[:, 0]).tolist():
+            self._restart(number, seeds[number], options)
         observations, *_, info = self._gathered()
         return observations, info
 
@@ -135,7 +142,8 @@ class WrappedCells(SyncVectorEnv):
         for env, each in enumerate(infos):
             info = self._add_info(info, each, env)
         ended = np.repeat([self._has_ended(number) for number in range(len(self._networks))], self._size)
-        observations = concatenate(space, seen, create_empty_array(space, self.num_envs))
+        empty: Any = create_empty_array(space, self.num_envs)
+        observations = concatenate(space, seen, empty)
         return (
             observations,
             np.array(rewards, float),
