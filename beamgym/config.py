@@ -178,8 +178,9 @@ class _DeclaredElsewhere:
     user_polarisations: int | None
     load: float
     coverage_db: float | None
-    bearing_deg: float
+    bearing_deg: Any
     front_to_back_db: float
+    sectors: int
     kept_energy: float
     replay: bool
     estimation_share: float
@@ -187,12 +188,12 @@ class _DeclaredElsewhere:
     # How a channel file is read.
     axes: str | None
     variable: str | None
-    base_station: str | None
+    base_station: str | tuple[str, ...] | None
     columns: str | None
     angle_unit: str | None
     power_unit: str | None
     elevation_from: str | None
-    array_position: tuple[float, float] | None
+    array_position: tuple[Any, ...] | None
     file_power_dbm: float | None
 
     # The interface.

@@ -14,11 +14,13 @@ _FEW_DELAYS = (
 )
 
 
-def warn_of_rounded_delays(paths: PathTable | Taps, subbands: int, bandwidth_hz: float) -> None:
+def warn_of_rounded_delays(
+    paths: PathTable | Taps, subbands: int, bandwidth_hz: float, what: str = "users"
+) -> None:
     """Warn if the delays were saved with so few digits that sub-bands are more alike than they should be.
 
     If a user's delays differ by multiples of a step q, its frequency response repeats every 1/q. The correlation
-    between two sub-bands is then wrong once they are more than 1/(2q) apart.
+    between two sub-bands is then wrong once they are more than 1/(2q) apart. ``what`` names the owners of the paths.
     """
     if paths.delay is None or subbands < 2:
         return
@@ -39,7 +41,7 @@ def warn_of_rounded_delays(paths: PathTable | Taps, subbands: int, bandwidth_hz:
             else "are equal, so all their sub-bands are the same"
         )
         warnings.warn(
-            f"The delays of {paths.source} seem to be rounded: for {rounded.sum():,} users, those of all paths "
+            f"The delays of {paths.source} seem to be rounded: for {rounded.sum():,} {what}, those of all paths "
             f"{problem}. Save the delays to {1e8 * step:g} ns or finer, or use subbands=1.",
             stacklevel=2,
         )

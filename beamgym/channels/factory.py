@@ -5,6 +5,7 @@ import math
 import re
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -13,22 +14,24 @@ from beamgym.channels.delays import warn_of_rounded_delays
 from beamgym.channels.geometric import GeometricChannel
 from beamgym.channels.model import ChannelModel, Drop
 from beamgym.channels.network import NetworkDrop
-from beamgym.channels.options import READ_OPTIONS
+from beamgym.channels.options import READ_OPTIONS, ReadOptions
 from beamgym.channels.population import Population
 from beamgym.channels.recorded import RecordedChannel, recorded_population
-from beamgym.channels.sets import ChannelSet, Covariances, PathTable, Snapshots
+from beamgym.channels.sets import ChannelSet, Covariances, PathTable, Snapshots, Taps
 from beamgym.channels.settings import ChannelSettings, names_tr38901
+from beamgym.channels.stations import NetworkTable, network_of_one
 from beamgym.channels.tr38901.calibration import NOISE_FIGURE_DB
 from beamgym.channels.tr38901.cell import SectorChannel, scenario_of
 from beamgym.channels.tr38901.network import NetworkChannel
 from beamgym.channels.traced import TracedChannel, guessed_lines_of_sight, table_population
+from beamgym.channels.traced_network import NetworkPopulation, TooFewUsers, TracedNetwork
 from beamgym.compat.aliases import moved_names
 from beamgym.config import BUDGET, SNR_RANGE_DB, settings_of
 from beamgym.errors import InputError
 from beamgym.presets import Keywords
 
 _GEOMETRIC = ("scenario", "paths", "clusters", "cluster_radius_m", "angular_spread_deg")
-_TABLE = ("bearing_deg", "front_to_back_db")
+_TABLE = ("bearing_deg", "front_to_back_db", "sectors")
 _REPLAY = ("replay", "estimation_share")
 _LOADED = ("coverage_db", "kept_energy", *_TABLE, *_REPLAY, *READ_OPTIONS)
 TR38901_CARRIER_GHZ = 3.5
@@ -42,11 +45,15 @@ def build_channels(make: Callable[..., Config], keywords: dict[str, Any]) -> tup
 
     Sizes that are not given are fitted to loaded channels. A keyword that the model would ignore is refused,
     unless it is an id's preset, which follows the channels or is left out. One warning says what was assumed.
+    A file's base stations become a network under a network's id, or if ``cells`` is more than 1 or None.
     """
     keywords = keywords if isinstance(keywords, Keywords) else Keywords(keywords)
     source = keywords.get("channels")
-    build = _geometric if source is None else _own if isinstance(source, ChannelModel) else _loaded
     is_network = "sites" in keywords.presets
+    loaded = partial(_loaded, network=is_network or keywords.get("cells", 1) != 1)
+    if keywords.get("cells", 1) is None:
+        del keywords["cells"]
+    build = _geometric if source is None else _own if isinstance(source, ChannelModel) else loaded
     if not names_tr38901(source):
         keywords.drop(("sites",), "These channels have their own base stations")
     config, model = (_tr38901 if names_tr38901(source) else build)(make, keywords)
@@ -65,10 +72,7 @@ def _check_cells(config: ChannelSettings, model: ChannelModel, is_network: bool)
     """``is_network`` tells whether the env's id is a network's."""
     cells = getattr(model, "cells", 1)
     if cells == 1 and (is_network or config.cells > 1):
-        raise InputError(
-            "A network needs several base stations, and these channels have one. Use channels='38901-uma' with "
-            "sites=7, or channels with several base stations. For a single cell, use BeamSched-NR-v1."
-        )
+        raise _one_station()
     if cells != config.cells:
         raise InputError(f"cells={config.cells}, but the channel model has {cells}. Leave cells out.")
     if cells > 1 and (config.moving or config.replay):
@@ -76,6 +80,14 @@ def _check_cells(config: ChannelSettings, model: ChannelModel, is_network: bool)
             "The users of a network cannot move from block to block, or replay their fading. Leave out speed_mps and "
             "replay, or use fading='doppler' for fading at that speed."
         )
+
+
+def _one_station() -> InputError:
+    return InputError(
+        "A network needs several base stations, and these channels have one. Use channels='38901-uma' with sites=7, "
+        "or a path table with several base stations, or split a table's one station with sectors=3. For a single "
+        "cell, use BeamSched-NR-v1."
+    )
 
 
 def _geometric(make: Callable[..., Config], keywords: Keywords) -> tuple[Config, ChannelModel]:
@@ -169,20 +181,29 @@ def _fit_to_drop(make: Callable[..., Config], keywords: Keywords, drop: Drop | N
             keywords.adjust("antennas", drop.factors.shape[1], reason, warn=True)
 
 
-def _loaded(make: Callable[..., Config], keywords: Keywords) -> tuple[Config, ChannelModel]:
-    from beamgym.channels.files import load_channels
+def _loaded(make: Callable[..., Config], keywords: Keywords, network: bool) -> tuple[Config, ChannelModel]:
+    from beamgym.channels.files import load_for_env
 
     draft = _draft(make, keywords)
-    channels = load_channels(draft.channels, **{name: getattr(draft, name) for name in READ_OPTIONS})
-    _fit_carrier(keywords, draft, channels.carrier_ghz, channels.source)
-    _fit_to_set(keywords, draft, channels)
+    options = ReadOptions(**{name: getattr(draft, name) for name in READ_OPTIONS})
+    channels = load_for_env(draft.channels, options, network=network)
     if not isinstance(draft.channels, str):  # The config holds no raw array: the loaded set stands for it.
         keywords |= {**dict.fromkeys(READ_OPTIONS), "channels": channels}
+    if draft.sectors > 1 and isinstance(channels, PathTable | NetworkTable):
+        channels = _in_sectors(channels, draft, network)
+    if isinstance(channels, NetworkTable):
+        keywords.setdefault("cells", len(channels.stations) * draft.sectors)
+    elif network:
+        raise _one_station()
+    _fit_carrier(keywords, draft, channels.carrier_ghz, channels.source)
+    _fit_to_set(keywords, draft, channels)
     draft = _draft(make, keywords)
     _check_applies(channels, draft, keywords)
-    paths = channels if isinstance(channels, PathTable) else getattr(channels, "taps", None)
+    paths = _single_paths(channels)
     if draft.steady_los and paths is not None and paths.los is None:
-        keywords.assume(guessed_lines_of_sight(paths))
+        keywords.assume(guessed_lines_of_sight(paths, _owners(channels)))
+    if isinstance(channels, NetworkTable):
+        return _network(make, keywords, channels)
     if isinstance(channels, PathTable):
         population = table_population(channels, draft)
         config = _fitted(make, keywords, population)
@@ -192,6 +213,53 @@ def _loaded(make: Callable[..., Config], keywords: Keywords) -> tuple[Config, Ch
     population = recorded_population(channels, draft)
     config = _fitted(make, keywords, population)
     return config, RecordedChannel(channels, population, config)
+
+
+def _in_sectors(table: PathTable | NetworkTable, draft: ChannelSettings, network: bool) -> NetworkTable:
+    if not network:
+        raise InputError(
+            "sectors=3 makes three cells of each base station. Use the id BeamSched-Network-v0, or leave sectors out."
+        )
+    if _is_umi(table):
+        raise InputError(
+            "The UMi table is one sector already, with its neighbours' interference in it. For a network, use "
+            "channels='38901-umi' and leave sectors out."
+        )
+    _refuse(draft, ("front_to_back_db",), "sectors=3, whose antennas have a pattern of their own")
+    return table if isinstance(table, NetworkTable) else network_of_one(table)
+
+
+def _network(
+    make: Callable[..., Config], keywords: Keywords, table: NetworkTable
+) -> tuple[Config, ChannelModel]:
+    draft = _draft(make, keywords)
+    population = NetworkPopulation(table, draft)
+    if keywords.is_preset("users"):
+        users, cell = population.fitting_users(keywords["users"]), population.cell_sizes.sum(axis=0).argmin()
+        reason = (
+            f"Cell {cell} of {table.source} ({population.cells[cell].name}) has the fewest users in coverage"
+        )
+        keywords.adjust("users", users, reason, warn=True)
+    keywords.setdefault("users", max(min(_DEFAULTS["users"], population.usual_size), 1))
+    try:
+        population.require_size(make(**{**keywords, "streams": 1, "beams": 1}).users)
+    except TooFewUsers as error:
+        error.model = TracedNetwork(table, population, draft)
+        raise
+    config = _fitted(make, keywords, population)
+    return config, TracedNetwork(table, population, config)
+
+
+def _single_paths(channels: ChannelSet) -> PathTable | Taps | None:
+    """The paths of a set, if it keeps them apart."""
+    if isinstance(channels, NetworkTable):
+        return channels.links
+    return channels if isinstance(channels, PathTable) else getattr(channels, "taps", None)
+
+
+def _owners(channels: ChannelSet) -> str:
+    """What those paths belong to, for messages."""
+    return "links from a station to a user" if isinstance(channels, NetworkTable) else "users"
 
 
 def _draft(make: Callable[..., Config], keywords: Keywords) -> Config:
@@ -208,7 +276,7 @@ def _refuse(config: ChannelSettings, names: tuple[str, ...], what: str) -> None:
 def _fit_to_set(keywords: Keywords, draft: ChannelSettings, channels: ChannelSet) -> None:
     """Leave out the presets that need more than these channels say."""
     source, table = channels.source, channels if isinstance(channels, PathTable) else None
-    paths = table or getattr(channels, "taps", None)
+    paths = _single_paths(channels)
     if not _is_umi(channels):
         keywords.drop(("coverage_db",), "Only the UMi table has every user within reach")
     keywords.drop(("polarisations",), f"{source} has no polarisations", warn=True)
@@ -216,6 +284,9 @@ def _fit_to_set(keywords: Keywords, draft: ChannelSettings, channels: ChannelSet
         keywords.drop(("subbands",), f"{source} has no delays", warn=True)
     if paths is None or (paths.delay is None and paths.los is None):
         keywords.drop(("los",), f"{source} marks no lines of sight", warn=True)
+    if getattr(paths, "arrival", None) is None and draft.by_antenna and keywords.is_preset("receiver"):
+        reason = f"{source} has no angles of arrival, by which to combine a user's antennas"
+        keywords.drop(("receiver", "user_antennas", "user_layers"), reason, warn=True)
     if draft.moving and (table is None or table.positions is None or table.drops is not None):
         keywords.drop(("speed_mps",), f"The users of {source} cannot move from block to block")
     if channels.file_power_dbm is None:
@@ -278,13 +349,17 @@ def _check_applies(channels: ChannelSet, config: ChannelSettings, keywords: dict
         )
     _refuse(config, _GEOMETRIC, what)
     _check_paths(channels, config, what)
-    if isinstance(channels, PathTable):
+    if isinstance(channels, PathTable) and isinstance(config.bearing_deg, tuple):
+        raise InputError(
+            f"bearing_deg has {len(config.bearing_deg)} bearings, but {what} is one cell. Give one number."
+        )
+    if isinstance(channels, PathTable | NetworkTable):
         _refuse(config, ("kept_energy", *_REPLAY), what)
     else:
         _refuse(config, _TABLE if isinstance(channels, Snapshots) else (*_TABLE, *_REPLAY), what)
     if not config.replay:
         _refuse(config, _REPLAY, "drawn fading: it needs replay=True")
-    if config.moving and not isinstance(channels, PathTable):
+    if config.moving and not isinstance(channels, PathTable | NetworkTable):
         raise InputError(
             f"The users of {what} cannot move, so leave speed_mps out. To follow motion that is recorded in "
             "snapshots, use replay=True. For fading at that speed, use fading='doppler'."
@@ -295,7 +370,7 @@ def _check_applies(channels: ChannelSet, config: ChannelSettings, keywords: dict
             "array_position=(x, y) to say where the array stands among them. With fading='doppler', users "
             "stay where they are and need none."
         )
-    if config.moving and channels.drops is not None:
+    if config.moving and isinstance(channels, PathTable) and channels.drops is not None:
         raise InputError(
             f"The users of {what} cannot move, since they would take the paths of other drops. Leave speed_mps "
             "out, or use fading='doppler', under which they stay where they are."
@@ -314,7 +389,7 @@ def _check_paths(channels: ChannelSet, config: ChannelSettings, what: str) -> No
             f"replay=True plays the recorded fading of {what}, so fading={config.fading!r} cannot apply. Leave "
             "one of them out."
         )
-    paths = channels if isinstance(channels, PathTable) else getattr(channels, "taps", None)
+    paths = _single_paths(channels)
     why = "".join(f" ({note})" for note in channels.notes if re.search("not kept|is kept", note))
     array = "An array needs a path axis, and its delays beside it or in a pair (a, tau)."
     if config.subbands > 1 and (paths is None or paths.delay is None):
@@ -323,13 +398,13 @@ def _check_paths(channels: ChannelSet, config: ChannelSettings, what: str) -> No
             f"delay for each path, or subbands=1. {array}"
         )
     if paths is not None:
-        warn_of_rounded_delays(paths, config.subbands, 1e6 * config.bandwidth_mhz)
+        warn_of_rounded_delays(paths, config.subbands, 1e6 * config.bandwidth_mhz, _owners(channels))
     if config.by_antenna and getattr(paths, "arrival", None) is None:
         raise InputError(
             f"receiver={config.receiver!r} combines a user's antennas, which needs the paths' angles of arrival, and "
             f"{what} has none. Use a path table with an azimuth of arrival for each path, or receiver='separate'."
         )
-    if config.polarisations > 1 and isinstance(channels, PathTable):
+    if config.polarisations > 1 and isinstance(channels, PathTable | NetworkTable):
         raise InputError(
             f"polarisations=2 needs each path's polarisation, and {what} has none. Use polarisations=1, or "
             "channels='38901-uma'."

@@ -18,14 +18,20 @@ _SPELLINGS = {"degree": "deg", "degrees": "deg", "radian": "rad", "radians": "ra
 HELP = {
     "axes": "what each axis of an array is, such as time,user,antenna",
     "variable": "the array to read, or two names for the real and imaginary parts",
-    "base_station": "which base station, if the source has several",
+    "base_station": "which base station, or which of them for a network, such as 1,3,4",
     "columns": "which column of a table is which, such as power:Pr,azimuth:Heading",
     "angle_unit": "deg or rad",
     "power_unit": ", ".join(_CHOICES["power_unit"]),
     "elevation_from": "horizon or zenith: where a table's vertical angle is zero",
-    "array_position": "x,y of the array, in the frame of a table's positions",
+    "array_position": "x,y of the array in the frame of a table's positions, or (x,y),(x,y) for several",
     "file_power_dbm": "the transmit power that the source's values include",
 }
+
+StationChoice = str | tuple[str, ...] | None
+
+
+class SeveralStations(InputError):
+    """One base station is needed, and the source has several."""
 
 
 @dataclass(frozen=True)
@@ -34,12 +40,12 @@ class ReadOptions:
 
     axes: str | None = None
     variable: str | None = None
-    base_station: str | None = None
+    base_station: StationChoice = None
     columns: str | None = None
     angle_unit: str | None = None
     power_unit: str | None = None
     elevation_from: str | None = None
-    array_position: tuple[float, float] | None = None
+    array_position: tuple[Any, ...] | None = None  # (x, y), or one of those for each base station
     file_power_dbm: float | None = None
 
     @classmethod
@@ -76,11 +82,14 @@ def _normalised(name: str, value: Any) -> Any:
     if name == "file_power_dbm":
         return real_number(name, value, -300, 300)
     if name == "base_station":
-        return value.strip() if isinstance(value, str) else str(whole_number(name, value, 0))
+        return _one_or_several([_station_name(each) for each in (value if _is_list(value) else [value])])
     if name == "array_position":
-        if not isinstance(value, tuple | list | np.ndarray) or np.shape(value) not in ((2,), (3,)):
-            raise InputError(f"array_position={value!r} is not valid. Use (x, y), in metres.")
-        return tuple(real_number(name, coordinate) for coordinate in value[:2])
+        points = value if _is_list(value) and all(map(_is_list, value)) else [value]
+        if not all(_is_list(point) and len(point) in (2, 3) for point in points):
+            raise InputError(
+                f"array_position={value!r} is not valid. Use (x, y), in metres, or a list of one for each base station."
+            )
+        return _one_or_several([tuple(real_number(name, each) for each in point[:2]) for point in points])
     if isinstance(value, Mapping) and name == "columns":
         value = [f"{role}:{header}" for role, header in value.items()]
     words = value.split(",") if isinstance(value, str) else value
@@ -89,19 +98,57 @@ def _normalised(name: str, value: Any) -> Any:
     return ",".join(word.replace(",", " ").strip() for word in words)
 
 
+def _is_list(value: Any) -> bool:
+    is_sequence = isinstance(value, tuple | list | range) or (
+        isinstance(value, np.ndarray) and value.ndim > 0
+    )
+    return is_sequence and len(value) > 0
+
+
+def _one_or_several(values: list[Any]) -> Any:
+    return values[0] if len(values) == 1 else tuple(values)
+
+
+def _station_name(value: Any) -> str:
+    return str(value).strip() if isinstance(value, str) else str(whole_number("base_station", value, 0))
+
+
 def listed(names: Any, most: int = 12) -> str:
     """Names for a message, cut short if there are many."""
     words = [str(name) for name in names]
     return ", ".join(words[:most]) + (f" and {len(words) - most:,} more" if len(words) > most else "")
 
 
-def chosen_station(source: str, stations: Mapping[str, str], choice: str | None) -> str:
-    """The key of the base station to read. ``stations`` gives each key a name, which may be chosen too."""
-    if choice is None and len(stations) == 1:
-        return next(iter(stations))
+def chosen_stations(
+    source: str, stations: Mapping[str, str], choice: StationChoice, *, several: bool = False
+) -> list[str]:
+    """The keys of the base stations to read. ``stations`` gives each key a name, which may be chosen too.
+
+    Without a ``choice``, that is all of them. More than one is an error, unless ``several`` are allowed.
+    """
+    keys: dict[str, str] = {}
     for key, name in stations.items():
-        if choice is not None and choice.lower() in (key.lower(), name.lower()):
-            return key
+        keys |= {word: key for word in (key.lower(), name.lower()) if word not in keys} | {key: key}
     found = listed(key if key == name else f"{key} ({name})" for key, name in stations.items())
-    problem = f"has {len(stations)} base stations" if choice is None else f"has no base station {choice}"
-    raise InputError(f"{source} {problem}. Choose one with base_station=, from: {found}.")
+    fix = f"Choose {'one or more' if several else 'one'} with base_station=, from: {found}."
+    if choice is not None:  # A flag gives its list as one text, and a station's name may have a comma too.
+        text = choice if isinstance(choice, str) else ",".join(choice)
+        words = tuple(map(str.strip, text.split(","))) if isinstance(choice, str) else choice
+        choice = (text,) if text.lower() in keys else words
+    chosen = []
+    for word in stations if choice is None else choice:
+        if (match := keys.get(word, keys.get(word.lower()))) is None:
+            raise InputError(f"{source} has no base station {word}. {fix}")
+        if match in chosen:
+            raise InputError(f"base_station= names {word} twice. Name each station once.")
+        chosen.append(match)
+    if not chosen:
+        raise InputError(f"{source} names no base station. Name one in every row.")
+    if len(chosen) > 1 and not several:
+        raise SeveralStations(f"{source} has {len(stations)} base stations. {fix}")
+    return chosen
+
+
+def chosen_station(source: str, stations: Mapping[str, str], choice: StationChoice) -> str:
+    """The key of the one base station to read."""
+    return chosen_stations(source, stations, choice)[0]

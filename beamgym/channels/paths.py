@@ -1,10 +1,14 @@
 """Build a path table from plain arrays. This is the way to load a format that has no reader."""
 
+import warnings
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
+from beamgym.channels.options import ReadOptions
 from beamgym.channels.sets import POWER_LIMIT_DB, PathTable
+from beamgym.channels.stations import NetworkTable, array_positions, in_natural_order, network_from_rows
 from beamgym.errors import InputError, real_number
 
 LONGEST_DELAY_S = 1.0  # This is longer than a hop to any satellite, so a greater number is in another unit.
@@ -34,10 +38,12 @@ def path_table(
     arrival_zenith_deg: Any = None,
     positions: Any = None,
     drop: Any = None,
+    base_station: Any = None,
+    array_position: Any = None,
     file_power_dbm: float | None = 0.0,
     carrier_ghz: float | None = None,
     source: str = "the paths",
-) -> PathTable:
+) -> PathTable | NetworkTable:
     """Channels for ``gym.make(..., channels=)`` from arrays that have an entry for each path.
 
     The arrays share one of three forms: a matrix (users, paths), a list of each user's paths, or flat
@@ -53,8 +59,12 @@ def path_table(
         los: whether each path is a line of sight, as booleans or as 0 and 1.
         arrival_deg: each path's azimuth of arrival at the user, in degrees from +x towards +y.
         arrival_zenith_deg: each path's zenith of arrival, in degrees from +z.
-        positions: (users, 2), each user's x and y in metres from the array. A third column is ignored.
+        positions: (users, 2), each user's x and y in metres, from the array or on the map of ``array_position``. A
+            third column is ignored.
         drop: (users,), the number or name of each user's drop. A reset draws its users from one drop.
+        base_station: the number or name of each path's base station. With several, the result is a ``NetworkTable``
+            for ``BeamSched-Network-v0``, whose stations are sorted by it.
+        array_position: where the array stands among the ``positions``, or (stations, 2) for a network's map.
         file_power_dbm: the transmit power that ``power_db`` includes: 0 for gains, None if it is unknown.
         carrier_ghz: the carrier frequency at which the paths hold, if it is known.
         source: what messages and results call these channels.
@@ -77,7 +87,11 @@ def path_table(
     owner, names = _owners(user, counts, len(power))
     users = len(names or counts)
     angles = [paths[name] for name in ("azimuth_deg", "zenith_deg") if name in paths]
-    used = (power > -np.inf) & ~is_padding(power, angles, owner, zenith="zenith_deg" in paths)
+    labels, link = np.zeros(len(power)), owner
+    if base_station is not None:
+        labels = _station_labels(base_station, counts, len(power))
+        link = owner + users * np.unique(labels.astype(str), return_inverse=True)[1]
+    used = (power > -np.inf) & ~is_padding(power, angles, link, zenith="zenith_deg" in paths)
     used &= ~is_negligible(power)
     if not used.any():
         raise InputError(f"There is no path in {source}: every power is padding.")
@@ -87,25 +101,39 @@ def path_table(
         file_power_dbm = real_number("file_power_dbm", file_power_dbm, -300, 300)
     if carrier_ghz is not None:
         carrier_ghz = real_number("carrier_ghz", carrier_ghz, *CARRIER_RANGE_GHZ)
-    return PathTable.from_rows(
-        users,
-        owner,
+    station, stations = _label_indices("base_station", labels[used], len(owner), "path")
+    order = in_natural_order(stations)
+    link = np.array([order.index(name) for name in stations])[station] * users + owner
+    departures = (
         paths["power_db"],
         np.radians(paths["azimuth_deg"]),
         np.radians(90 - paths.get("zenith_deg", np.full(len(owner), 90.0))),
-        delay=paths.get("delay_s"),
-        los=paths["los"] == 1 if "los" in paths else None,
-        arrival=np.radians(paths["arrival_deg"]) if "arrival_deg" in paths else None,
-        arrival_elevation=None
+    )
+    points = None if positions is None else _positions(positions, owner, users)
+    stated = ReadOptions(array_position=array_position).array_position
+    places = None if stated is None else array_positions(source, stated, order)
+    fields: dict[str, Any] = {
+        "delay": paths.get("delay_s"),
+        "los": paths["los"] == 1 if "los" in paths else None,
+        "arrival": np.radians(paths["arrival_deg"]) if "arrival_deg" in paths else None,
+        "arrival_elevation": None
         if arrival_zenith_deg is None
         else np.radians(90 - paths["arrival_zenith_deg"]),
-        positions=None if positions is None else _positions(positions, owner, users),
-        drops=None if drop is None else _label_indices("drop", drop, users, "user")[0],
-        names=names,
-        source=source,
-        file_power_dbm=file_power_dbm,
-        carrier_ghz=carrier_ghz,
+        "drops": None if drop is None else _label_indices("drop", drop, users, "user")[0],
+        "names": names,
+        "source": source,
+        "file_power_dbm": file_power_dbm,
+        "carrier_ghz": carrier_ghz,
+    }
+    if len(order) == 1:
+        relative = points if points is None or places is None else points - places
+        return PathTable.from_rows(users, owner, *departures, positions=relative, **fields)
+    table = network_from_rows(
+        order, users, link, *departures, positions=points, station_positions=places, **fields
     )
+    for caution in table.cautions:
+        warnings.warn(caution, stacklevel=2)
+    return table
 
 
 def is_negligible(power_db: np.ndarray) -> np.ndarray:
@@ -163,6 +191,17 @@ def _owners(user: Any, counts: list[int] | None, paths: int) -> tuple[np.ndarray
     if counts is None:
         return _label_indices("user", user, paths, "path")
     return np.repeat(np.arange(len(counts)), counts), ()
+
+
+def _station_labels(labels: Any, counts: list[int] | None, paths: int) -> np.ndarray:
+    """``base_station`` as a flat array (paths,)."""
+    with suppress(TypeError, ValueError):
+        rows = [np.ravel(row) for row in ([labels] if counts is None else labels)]
+        if [len(row) for row in rows] == ([paths] if counts is None else counts):
+            return np.concatenate([row for row in rows if len(row)] or rows)
+    raise InputError(
+        "base_station and power_db differ in shape. Give every path the number or name of its station."
+    )
 
 
 def _label_indices(name: str, labels: Any, count: int, each: str) -> tuple[np.ndarray, tuple[str, ...]]:

@@ -3,6 +3,8 @@
 import os
 from typing import Any
 
+import numpy as np
+
 from beamgym.channels.model import ChannelModel
 from beamgym.channels.options import READ_OPTIONS, ReadOptions
 from beamgym.config import System, choice, number, setting, truth, whole
@@ -54,6 +56,21 @@ def _tilt(name: str, value: Any) -> float:
 def _sites(name: str, value: Any) -> int:
     if whole()(name, value) not in SITES:
         raise InputError(f"{name}={value!r} is not valid. Use 7 or 19, the sizes that can wrap around.")
+    return int(value)
+
+
+def _bearings(name: str, value: Any) -> float | tuple[float, ...]:
+    """One for all base stations, or one for each."""
+    is_list = isinstance(value, tuple | list) or np.ndim(value) == 1
+    bearings = tuple(number(-360, 360)(name, each) for each in (value if is_list and len(value) else [value]))
+    return bearings if len(bearings) > 1 else bearings[0]
+
+
+def _sectors(name: str, value: Any) -> int:
+    if whole()(name, value) not in (1, CELLS_PER_SITE):
+        raise InputError(
+            f"{name}={value!r} is not valid. Use 1, or 3 to make three cells of each base station."
+        )
     return int(value)
 
 
@@ -114,8 +131,9 @@ class ChannelSettings(System):
 
     # How loaded channels become drops.
     coverage_db: float | None = setting(20.0, _coverage)
-    bearing_deg: float = setting(0.0, number(-360, 360))
+    bearing_deg: Any = setting(0.0, _bearings)
     front_to_back_db: float = setting(0.0, number(0, 300))
+    sectors: int = setting(1, _sectors)
     kept_energy: float = setting(0.99, number(0.01, 1))
     replay: bool = setting(False, truth)
     estimation_share: float = setting(0.5, number(0, 1, above=True))

@@ -6,8 +6,9 @@ import numpy as np
 
 from beamgym.channels.options import listed
 from beamgym.channels.recorded import RecordedChannel
-from beamgym.channels.sets import PathTable, Snapshots
-from beamgym.channels.traced import TracedChannel, path_gains
+from beamgym.channels.sets import Snapshots
+from beamgym.channels.traced import TracedChannel, TracedPaths, path_gains
+from beamgym.channels.traced_network import TracedNetwork
 from beamgym.radio.codebooks import eigenbeams, fixed_codebook
 
 SAMPLED_USERS = 1000  # The picture needs covariance factors, which are built for at most this many users.
@@ -18,7 +19,7 @@ _SAMPLED_ENTRIES = 2**24
 class Summary:
     """Describes the channel model of an env that was made from a file."""
 
-    model: TracedChannel | RecordedChannel
+    model: TracedChannel | TracedNetwork | RecordedChannel
 
     def sampled_factors(self) -> np.ndarray:
         """The factors of the users in coverage, or of some at even intervals if there are many."""
@@ -46,7 +47,7 @@ class Summary:
         channels = population.channels
         low, high = self.gains_db().min(), self.gains_db().max()
         median = 10 * np.log10(population.median_gain)
-        origin = "a path table fits any array" if isinstance(channels, PathTable) else "as recorded"
+        origin = "a path table fits any array" if isinstance(self.model, TracedPaths) else "as recorded"
         sections = {
             "source": [f"{channels.source}: {channels.kind}, fingerprint {channels.fingerprint}"],
             "read as": list(channels.notes),
@@ -54,6 +55,7 @@ class Summary:
             if channels.carrier_ghz
             else [],
             "users": [f"{len(population.covered):,} in coverage, of {channels.users:,}"],
+            "cells": self._cells(),
             "drops": self._drops(),
             "paths": self._paths(),
             "left out": self._left_out() or ["nobody"],
@@ -77,21 +79,34 @@ class Summary:
         population = self.model.population
         if population.channels.drops is None:
             return []
-        sizes = population.drop_sizes
+        sizes, where = population.drop_sizes, " in the smallest cell" * isinstance(self.model, TracedNetwork)
         return [
-            f"{len(sizes):,}, with {sizes.min()} to {sizes.max()} users in coverage; a reset draws from one"
+            f"{len(sizes):,}, with {sizes.min()} to {sizes.max()} users in coverage{where}; a reset draws from one"
         ]
+
+    def _cells(self) -> list[str]:
+        if not isinstance(self.model, TracedNetwork):
+            return []
+        population, places, lines = self.model.population, self.model.network.station_positions, []
+        for index, (cell, size) in enumerate(
+            zip(population.cells, population.cell_sizes.sum(axis=0), strict=True)
+        ):
+            place = "" if places is None else " at ({:.1f}, {:.1f}) m".format(*places[cell.station])
+            lines.append(
+                f"{index}: {cell.name}{place}, facing {cell.bearing_deg:g}°, with {size:,} users in coverage"
+            )
+        return lines
 
     def _paths(self) -> list[str]:
         channels = self.model.population.channels
-        table = channels if isinstance(channels, PathTable) else getattr(channels, "taps", None)
+        table = self.model.table if isinstance(self.model, TracedPaths) else getattr(channels, "taps", None)
         if table is None:
             return []
         delays, sight = "no delays", "no line-of-sight flags"
         if table.delay is not None:
             delays = f"delays from {1e9 * table.delay.min():,.0f} to {1e9 * table.delay.max():,.0f} ns"
         if table.los is not None:
-            sight = f"{len(np.unique(table.owners[table.los])):,} users with a line of sight"
+            sight = f"{len(np.unique(table.owners[table.los] % channels.users)):,} users with a line of sight"
         return [f"{table.starts[-1]:,}, {delays}, {sight}"]
 
     def _left_out(self) -> list[str]:
@@ -99,8 +114,7 @@ class Summary:
         weak = population.gains > 0
         weak[population.covered] = False
         reasons = {
-            f"with no {'path' if isinstance(self.model, TracedChannel) else 'channel'}": population.gains
-            == 0,
+            f"with no {'path' if isinstance(self.model, TracedPaths) else 'channel'}": population.gains == 0,
             f"more than {limit or 0:g} dB under the median (coverage_db)": weak,
         }
         name = population.channels.user_name
@@ -114,6 +128,9 @@ class Summary:
         model = self.model
         if isinstance(model, TracedChannel):
             ranks, what = model.table.path_counts[model.population.covered], "paths per user"
+        elif isinstance(model, TracedNetwork):
+            counts = model.table.path_counts[model.own_links(model.population.covered)]
+            ranks, what = counts, "paths from a user's own cell"
         else:
             ranks, what = (
                 model.ranks,
@@ -123,7 +140,7 @@ class Summary:
 
     def _fading(self) -> str:
         model = self.model
-        if isinstance(model, TracedChannel) or model.config.needs_paths:
+        if isinstance(model, TracedPaths) or model.config.needs_paths:
             return (
                 f"Rayleigh, drawn for each path{' except a line of sight' if model.config.steady_los else ''}"
             )
@@ -136,6 +153,8 @@ class Summary:
         return f"statistics from the first {first} snapshots; the other {times - first} are replayed"
 
     def _behind(self) -> list[str]:
+        if isinstance(self.model, TracedNetwork):
+            return self._behind_in_network(self.model)
         if not isinstance(self.model, TracedChannel):
             return []
         table, config, population = self.model.table, self.model.config, self.model.population
@@ -147,4 +166,19 @@ class Summary:
         return [
             f"{shares.mean():.0%} of a user's power, on average, leaves behind an array with "
             f"bearing_deg={config.bearing_deg:g} and front_to_back_db={config.front_to_back_db:g}"
+        ]
+
+    @staticmethod
+    def _behind_in_network(model: TracedNetwork) -> list[str]:
+        population, table, shares = model.population, model.table, []
+        owners, bounds = table.owners, table.starts[:: model.network.users]
+        for index, cell in enumerate(population.cells):
+            rows = slice(*bounds[cell.station : cell.station + 2])
+            behind = np.cos(table.azimuth[rows] - np.radians(cell.bearing_deg)) < 0
+            users = model.network.users
+            power = np.bincount(owners[rows] % users, behind * cell.gains(model.network, rows), users)
+            own = population.covered[population.serving[population.covered] == index]
+            shares.append(power[own] / population.gains[own])
+        return [
+            f"{np.concatenate(shares).mean():.0%} of a user's power, on average, leaves behind its own cell's array"
         ]

@@ -17,12 +17,19 @@ from beamgym.radio.arrays import direction_cosines, steering_vectors
 from beamgym.seeds import VALIDATION_SEED
 
 
-def path_gains(power_db: np.ndarray, azimuth: np.ndarray, config: ChannelSettings) -> np.ndarray:
-    """Linear gains of paths at ``azimuth`` in the table's frame, after the loss behind the array."""
-    if config.front_to_back_db:
-        behind = np.cos(azimuth - math.radians(config.bearing_deg)) < 0
-        power_db = power_db - config.front_to_back_db * behind
+def gains_with_loss_behind(
+    power_db: np.ndarray, azimuth: np.ndarray, bearing_deg: float, front_to_back_db: float
+) -> np.ndarray:
+    """Linear gains of paths at ``azimuth`` in the table's frame, after the loss behind an array."""
+    if front_to_back_db:
+        behind = np.cos(azimuth - math.radians(bearing_deg)) < 0
+        power_db = power_db - front_to_back_db * behind
     return 10 ** (power_db / 10)
+
+
+def path_gains(power_db: np.ndarray, azimuth: np.ndarray, config: ChannelSettings) -> np.ndarray:
+    """Those gains for the array of a single cell."""
+    return gains_with_loss_behind(power_db, azimuth, config.bearing_deg, config.front_to_back_db)
 
 
 def table_population(table: PathTable, config: ChannelSettings) -> Population:
@@ -45,30 +52,72 @@ def lines_of_sight(table: PathTable | Taps) -> np.ndarray:
     return los
 
 
-def guessed_lines_of_sight(table: PathTable | Taps) -> str:
-    """What ``lines_of_sight`` assumes of a table that marks none."""
+def guessed_lines_of_sight(table: PathTable | Taps, owners: str = "users") -> str:
+    """What ``lines_of_sight`` assumes of a table that marks none. ``owners`` is what its paths belong to."""
     return (
         f"{table.source} marks no line of sight, so a user's earliest path is taken as one if it is also the "
         f"strongest. That holds for {lines_of_sight(table).sum():,} of {np.count_nonzero(np.diff(table.starts)):,} "
-        "users. A los flag would settle it."
+        f"{owners}. A los flag would settle it."
     )
 
 
-class TracedChannel:
-    """Draws users of a path table, and builds the factors of those alone."""
+class TracedPaths:
+    """Lays out the paths of some of a table's users, who have at most ``most_paths`` each, as a ``Drop`` has them."""
 
-    def __init__(self, table: PathTable, population: Population, config: ChannelSettings) -> None:
-        self.table, self.population, self.config = table, population, config
+    def __init__(self, table: PathTable, most_paths: int, config: ChannelSettings) -> None:
+        self.table, self.config, self._most_paths = table, config, most_paths
         self._keeps_paths = config.needs_paths or not (
             config.stages.fading.in_blocks or table.arrival is None
         )
+        self.rank = most_paths if self._keeps_paths else min(most_paths, config.num_antennas)
+        self._los = lines_of_sight(table) if config.steady_los else None
+
+    def details(self, users: np.ndarray) -> list[np.ndarray | None]:
+        """The ``delays``, ``los`` and ``arrivals`` of a ``Drop`` of these users, if the env needs them."""
+        if not self._keeps_paths:
+            return [None] * 3
+        slots, used = self._slots(users)
+        return [
+            None if each is None else each[slots] * used
+            for each in (self.table.delay, self._los, self.table.arrival)
+        ]
+
+    def user_cosines(self, users: np.ndarray, axes: np.ndarray) -> np.ndarray:
+        """Those of a ``Drop``, for level arrays whose ``axes`` have these azimuths (users,)."""
+        table, slots = self.table, self._slots(users)[0]
+        assert table.arrival is not None
+        level = 1.0 if table.arrival_elevation is None else np.cos(table.arrival_elevation[slots])
+        return level * np.cos(table.arrival[slots] - axes[:, None])
+
+    def _slots(self, users: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The table's row (users, most paths) for each path, and whether the user has that many."""
+        slots = self.table.starts[users, None] + np.arange(self._most_paths)
+        used = slots < self.table.starts[users + 1, None]
+        return np.where(used, slots, 0), used
+
+    def _steered(
+        self, slots: np.ndarray, gains: np.ndarray, azimuth: np.ndarray, scale: np.ndarray
+    ) -> np.ndarray:
+        """Factors (users, M, rank) for the paths in ``slots``, at an ``azimuth`` from the array's boresight."""
+        config = self.config
+        vectors = steering_vectors(
+            config.array_shape, *direction_cosines(azimuth, self.table.elevation[slots])
+        )
+        vectors *= (scale[:, None] * np.sqrt(config.num_antennas * gains))[..., None]
+        if self._most_paths > self.rank:  # M columns carry the same covariance
+            vectors = np.asarray(np.linalg.qr(vectors, mode="r"))
+        return vectors.transpose(0, 2, 1)
+
+
+class TracedChannel(TracedPaths):
+    """Draws users of a path table, and builds the factors of those alone."""
+
+    def __init__(self, table: PathTable, population: Population, config: ChannelSettings) -> None:
+        super().__init__(table, int(table.path_counts[population.covered].max()), config)
+        self.population, self.reference_gain = population, population.reference_gain
         self.fingerprint = table.fingerprint + (table.timing_fingerprint or "") * self._keeps_paths
         if config.by_antenna and table.arrival_elevation is not None:
             self.fingerprint += hashlib.sha256(table.arrival_elevation.tobytes()).hexdigest()[:16]
-        self.reference_gain = population.reference_gain
-        self._most_paths = int(table.path_counts[population.covered].max())
-        self.rank = self._most_paths if self._keeps_paths else min(self._most_paths, config.num_antennas)
-        self._los = lines_of_sight(table) if config.steady_los else None
 
     def for_seed(self, seed: int | None) -> "TracedChannel":
         """The model for the drops under this seed. A table's ``test_users`` appear under test seeds alone."""
@@ -101,35 +150,7 @@ class TracedChannel:
         slots, used = self._slots(users)
         gains = used * path_gains(table.power_db[slots], table.azimuth[slots], config)
         azimuth = table.azimuth[slots] + np.reshape(turn, (-1, 1)) - math.radians(config.bearing_deg)
-        vectors = steering_vectors(config.array_shape, *direction_cosines(azimuth, table.elevation[slots]))
-        scale = self.population.amplitudes(users, config.pathloss)[:, None]
-        vectors *= (scale * np.sqrt(config.num_antennas * gains))[..., None]
-        if self._most_paths > self.rank:  # M columns carry the same covariance
-            vectors = np.asarray(np.linalg.qr(vectors, mode="r"))
-        return vectors.transpose(0, 2, 1)
-
-    def details(self, users: np.ndarray) -> list[np.ndarray | None]:
-        """The ``delays``, ``los`` and ``arrivals`` of a ``Drop`` of these users, if the env needs them."""
-        if not self._keeps_paths:
-            return [None] * 3
-        slots, used = self._slots(users)
-        return [
-            None if each is None else each[slots] * used
-            for each in (self.table.delay, self._los, self.table.arrival)
-        ]
-
-    def user_cosines(self, users: np.ndarray, axes: np.ndarray) -> np.ndarray:
-        """Those of a ``Drop``, for level arrays whose ``axes`` have these azimuths (users,)."""
-        table, slots = self.table, self._slots(users)[0]
-        assert table.arrival is not None
-        level = 1.0 if table.arrival_elevation is None else np.cos(table.arrival_elevation[slots])
-        return level * np.cos(table.arrival[slots] - axes[:, None])
-
-    def _slots(self, users: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The table's row (users, most paths) for each path, and whether the user has that many."""
-        slots = self.table.starts[users, None] + np.arange(self._most_paths)
-        used = slots < self.table.starts[users + 1, None]
-        return np.where(used, slots, 0), used
+        return self._steered(slots, gains, azimuth, self.population.amplitudes(users, config.pathloss))
 
     def nearest(self, location: np.ndarray, users: np.ndarray) -> np.ndarray:
         """The user in coverage that is nearest to each location. A tie goes to the one in ``users``."""

@@ -29,6 +29,7 @@ ALSO_PUBLIC = (
     "baselines.optimum.can_list",
     "baselines.optimum.optimum",
     "beamgym.channels.sets.ChannelSet",
+    "beamgym.channels.stations.NetworkTable",
     "beamgym.engine.scorer.Scorer",
     "beamgym.mac.records.Accounts",
     "beamgym.mac.records.StepRecord",

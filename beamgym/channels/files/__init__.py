@@ -8,10 +8,12 @@ import hashlib
 import os
 import time
 import warnings
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from beamgym.channels.files import deepmimo, insite, path_fields, recipes, tensors, variables
 from beamgym.channels.files.axes import roles_in
@@ -21,8 +23,9 @@ from beamgym.channels.files.source import Source
 from beamgym.channels.files.stacks import with_stacks
 from beamgym.channels.files.text import read_text_table
 from beamgym.channels.memory import memory_for
-from beamgym.channels.options import ReadOptions
+from beamgym.channels.options import ReadOptions, SeveralStations, chosen_station, chosen_stations
 from beamgym.channels.sets import ChannelSet
+from beamgym.channels.stations import NetworkTable, array_positions
 from beamgym.channels.umi import umi_table
 from beamgym.errors import InputError
 
@@ -36,7 +39,7 @@ _HASHED_BYTES = 2**26
 def load_channels(path: Any, axes: Any = None, variable: Any = None, **options: Any) -> ChannelSet:
     """Load channels for ``gym.make(..., channels=)``.
 
-    ``path`` is a path table (CSV, TSV, Wireless InSite's ``.p2m``), a DeepMIMO v3 or v4 folder, paths,
+    ``path`` is a path table (CSV, TSV, Wireless InSite's ``.p2m``), a folder of InSite or of DeepMIMO v3 or v4, paths,
     snapshots or covariances in arrays (``.npy``, ``.npz``, ``.mat``, HDF5), an array in memory, the pair
     ``(a, tau)`` of path coefficients and their delays in seconds, or a bundled table: ``"munich"`` or ``"umi"``.
     ``path_table`` takes paths in any other layout. The other arguments and
@@ -45,21 +48,38 @@ def load_channels(path: Any, axes: Any = None, variable: Any = None, **options: 
     - ``axes``: what each axis is, such as ``"time,user,antenna"``, or ``"user,antenna,antenna"`` for
       covariances.
     - ``variable``: which array or struct of the file, or two names for its real and imaginary parts.
-    - ``base_station``: which one, if there are several.
+    - ``base_station``: which one, or a list of them. Paths from several give a ``NetworkTable``, for
+      ``BeamSched-Network-v0``, and by default it has all of them.
     - ``columns``: which column or field is which, such as ``{"power": "Pr", "drop": "run"}``. Beside an
       array with a ``path`` axis, it names the delays and flags: ``{"delay_ns": "t"}``.
     - ``angle_unit`` (``"deg"``, ``"rad"``), ``power_unit`` (``"db"``, ``"dbm"``, ``"dbw"``, ``"linear"``,
       ``"w"``, ``"mw"``, ``"amplitude"``) and ``elevation_from`` (``"horizon"``, ``"zenith"``): a table's
       units.
-    - ``array_position``: the array's (x, y) among a table's positions, which lets its users move.
+    - ``array_position``: the array's (x, y) among a table's positions, which lets its users move. For a
+      network's map, it is a list with one for each base station.
     - ``file_power_dbm``: the transmit power that the values include, for a link budget.
 
     A file that has not changed is parsed once in a process.
     """
-    reading = ReadOptions.from_keywords(axes=axes, variable=variable, **options)
+    return _load(path, ReadOptions.from_keywords(axes=axes, variable=variable, **options), several=True)
+
+
+def load_for_env(path: Any, options: ReadOptions, *, network: bool) -> ChannelSet:
+    """As ``load_channels``. Unless the env is a ``network``, a source with several base stations is a question."""
+    try:
+        channels = _load(path, options, several=network)
+        if isinstance(channels, NetworkTable) and not network:
+            chosen_station(channels.source, channels.choices, None)
+    except SeveralStations as error:
+        raise InputError(f"{error} To make a cell of each, use the id BeamSched-Network-v0.") from None
+    return channels
+
+
+def _load(path: Any, reading: ReadOptions, *, several: bool) -> ChannelSet:
     if isinstance(path, ChannelSet):
-        reading.allow("channels that are already loaded: give it to load_channels with the file")
-        return path
+        allowed = ("base_station", "array_position") if isinstance(path, NetworkTable) else ()
+        reading.allow("channels that are already loaded: give it to load_channels with the file", *allowed)
+        return _rearranged(path, reading) if isinstance(path, NetworkTable) and reading.given() else path
     if isinstance(path, str) and path == "munich":
         reading.allow("the bundled Munich table")
         channels = _munich()
@@ -74,13 +94,13 @@ def load_channels(path: Any, axes: Any = None, variable: Any = None, **options: 
                 'Give the path of one, or "munich" or "umi" for a bundled table.'
             )
         with memory_for(f"load {found.name}"):
-            channels = _read(found, reading, _file_state(found))
+            channels = _read(_Request(found, reading, _file_state(found), several))
     else:
         reading.allow("an array in memory", "axes", "base_station", "columns", "file_power_dbm")
         with memory_for("load the array"):
             channels = tensors.read_in_memory(Source("the array", reading), path)
     for caution in channels.cautions:
-        warnings.warn(caution, stacklevel=2)
+        warnings.warn(caution, stacklevel=3)
     return channels
 
 
@@ -90,12 +110,35 @@ def _munich() -> ChannelSet:
     return replace(table, carrier_ghz=28.0)
 
 
+def _rearranged(table: NetworkTable, options: ReadOptions) -> ChannelSet:
+    """Some of the stations of a network that is already loaded, or its stations in other places."""
+    if options.array_position is not None:
+        stations = chosen_stations(table.source, table.choices, options.base_station, several=True)
+        places = np.zeros((len(table.stations), 2))  # Those that stay zero are not chosen.
+        rows = [table.stations.index(name) for name in stations]
+        places[rows] = array_positions(table.source, options.array_position, stations)
+        table = replace(table, station_positions=places)
+    return table if options.base_station is None else table.chosen(options.base_station)
+
+
+@dataclass(frozen=True)
+class _Request:
+    """A key of the cache. ``several`` only decides whether a network is refused, and a refusal is not cached."""
+
+    path: Path
+    options: ReadOptions
+    state: tuple[Any, ...]
+    several: bool = field(compare=False)
+
+
 @lru_cache(maxsize=4)
-def _read(path: Path, options: ReadOptions, state: tuple[Any, ...]) -> ChannelSet:
-    """Read a file or a folder. ``state`` is only a part of the cache's key."""
-    source = Source(path.name, options)
+def _read(request: _Request) -> ChannelSet:
+    """Read a file or a folder."""
+    path, options = request.path, request.options
+    source = Source(path.name, options, several=request.several)
     if path.is_dir():
-        return deepmimo.read_scenario(source, path)
+        study = [] if deepmimo.is_scenario(path) else insite.study_files(path)
+        return insite.read_study(source, path, study) if study else deepmimo.read_scenario(source, path)
     file_format, arrays = open_arrays(path)
     if file_format == "text":
         match = insite.INSITE_NAME.search(path.name.lower())

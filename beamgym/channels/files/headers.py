@@ -67,6 +67,12 @@ _UNITS = {
 _CARRIER = re.compile(
     "(?:((?:carrier|cent(?:er|re))freq(?:uency)?|carrier|fc)|freq(?:uency)?)(?:in)?([kmg]?hz)?"
 )
+_STATION_COORDINATE = re.compile(
+    "(?:{station}{place}([xy])|{place}([xy]){station})m?".format(
+        station="(?:bs|tx|basestation|transmitter|gnb|cell|site|ap|trp)",
+        place="(?:position|pos|location|loc)?",
+    )
+)
 _PER_GHZ = {"hz": 1e9, "khz": 1e6, "mhz": 1e3, "ghz": 1.0}
 _USUAL_CARRIER_GHZ = (
     0.4,
@@ -116,6 +122,12 @@ def headers_for(role: str, headers: Iterable[str]) -> list[str]:
 def is_unit(cell: str) -> bool:
     """Whether a cell holds a unit and nothing else, as in a second row of headers."""
     return any(re.fullmatch(unit, normalised(cell)) for units in _UNITS.values() for unit in units.values())
+
+
+def station_coordinate(header: str) -> str | None:
+    """``"x"`` or ``"y"``, if a header such as ``tx_x`` stands for that coordinate of a base station."""
+    match = _STATION_COORDINATE.fullmatch(normalised(header))
+    return match and (match[1] or match[2])
 
 
 def names_carrier(header: str) -> re.Match[str] | None:

@@ -8,13 +8,13 @@ from functools import partial
 import numpy as np
 
 from beamgym.channels.files.axes import role_of
-from beamgym.channels.files.headers import named_columns, normalised, recognise
+from beamgym.channels.files.headers import named_columns, normalised, recognise, station_coordinate
 from beamgym.channels.files.lazy_array import NUMERIC, LazyArray
 from beamgym.channels.files.raw_table import RawTable, holds_labels
 from beamgym.channels.files.source import Source
 from beamgym.channels.files.table import build_table, find_columns
 from beamgym.channels.options import listed
-from beamgym.channels.sets import PathTable
+from beamgym.channels.sets import ChannelSet
 from beamgym.errors import InputError
 
 _AXES = ("user", "path", "drop", "base_station")
@@ -51,7 +51,7 @@ def _field(source: Source, fields: dict[str, LazyArray], *roles: str) -> LazyArr
     return max((array for array in found if array.kind in kinds), key=lambda array: array.size, default=None)
 
 
-def read_path_fields(source: Source, fields: dict[str, LazyArray]) -> PathTable:
+def read_path_fields(source: Source, fields: dict[str, LazyArray]) -> ChannelSet:
     """Lay the fields out as a table, with a row for each entry of the azimuths."""
     azimuth, power = _field(source, fields, "azimuth"), _field(source, fields, "power", "loss")
     assert azimuth is not None and power is not None
@@ -74,6 +74,8 @@ def read_path_fields(source: Source, fields: dict[str, LazyArray]) -> PathTable:
     columns = {
         name: (array, shapes[array.squeezed]) for name, array in usable.items() if array.squeezed in shapes
     }
+    if source.several and "base_station" in axes:
+        columns = _positions_by_axis(source, usable, axes) | columns
     if others := [array for name, array in fields.items() if name not in columns]:
         source.notes.append(f"other fields: {listed(others)}")
     named = named_columns(source.options.columns)
@@ -88,6 +90,24 @@ def read_path_fields(source: Source, fields: dict[str, LazyArray]) -> PathTable:
     for key, column in table.columns.items():
         _fill_column(table, key, *columns[column.header])
     return build_table(table)
+
+
+def _positions_by_axis(
+    source: Source, fields: dict[str, LazyArray], axes: dict[str, int]
+) -> dict[str, tuple[LazyArray, tuple[int, ...]]]:
+    """The fields that hold an x or a y once for each user, or once for each base station, with their shapes."""
+    named, found = named_columns(source.options.columns), {}
+    for name, array in fields.items():
+        if station_coordinate(name):
+            along: tuple[str, ...] = ("base_station",)
+        elif recognise(name)[0] in ("x", "y") or name in (named.get("x"), named.get("y")):
+            along = ("drop", "user")
+        else:
+            continue
+        shape = tuple(length if role in along else 1 for role, length in axes.items())
+        if array.squeezed == tuple(length for length in shape if length != 1):
+            found[name] = (array, shape)
+    return found
 
 
 def _named_axes(source: Source, azimuth: LazyArray, words: str) -> dict[str, int]:

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from beamgym.channels.files.headers import carrier_readings
-from beamgym.channels.options import ReadOptions
+from beamgym.channels.options import ReadOptions, chosen_stations
 from beamgym.errors import InputError
 
 MAX_BYTES = 2**31  # for a text table, and for a MATLAB cell array or struct once it is unpacked
@@ -25,9 +25,15 @@ class Source:
     notes: list[str] = field(default_factory=list)  # a line for each decision
     warnings: list[str] = field(default_factory=list)
     carrier_ghz: float | None = None
+    several: bool = False  # whether several base stations may be read, as a network
 
     def __str__(self) -> str:
         return self.name
+
+    def chosen_stations(self, stations: dict[str, str]) -> dict[str, str]:
+        """Those of the ``stations``, each a key and a name, that are to be read."""
+        keys = chosen_stations(self.name, stations, self.options.base_station, several=self.several)
+        return {key: stations[key] for key in keys}
 
     def find_carrier(self, candidates: Iterable[tuple[str, Iterable[float]]]) -> None:
         """Take the carrier frequency from these pairs of a name and its values, if they state exactly one."""

@@ -1,20 +1,19 @@
-"""Build a ``PathTable`` from a table with a row for each path, whether that is text or the fields of a file."""
+"""Build a ``PathTable`` or a ``NetworkTable`` from a row for each path, as text or as the fields of a file."""
 
 import re
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from beamgym.channels.files import units, unused_columns
+from beamgym.channels.files import station_columns, units, unused_columns
 from beamgym.channels.files.headers import match_columns, without_ignored
 from beamgym.channels.files.optional_columns import read_optional_columns
 from beamgym.channels.files.raw_table import RawTable, parse_numbers
 from beamgym.channels.files.source import Source
-from beamgym.channels.options import chosen_station, listed
+from beamgym.channels.options import listed
 from beamgym.channels.sets import PathTable
+from beamgym.channels.stations import POSITION_TOLERANCE_M, NetworkTable, array_positions, network_from_rows
 from beamgym.errors import InputError
-
-_POSITION_TOLERANCE_M = 0.01
 
 
 def find_columns(source: Source, headers: Sequence[str], named: dict[str, str]) -> RawTable:
@@ -29,17 +28,18 @@ def find_columns(source: Source, headers: Sequence[str], named: dict[str, str]) 
                 f'headers are: {listed(map(repr, headers), 20)}. Name it with columns="{role}:HEADER".'
             )
     to_check = unused_columns.columns_to_check(headers, columns, named)
+    has_positions = "x" in columns and "y" in columns
     for name, applies in (
         ("base_station", "base_station" in columns or any(key.startswith("station:") for key in to_check)),
         ("elevation_from", "zenith" in columns or "elevation" in columns),
-        ("array_position", "x" in columns and "y" in columns),
+        ("array_position", has_positions or np.ndim(options.array_position or ()) > 1),
     ):
         if getattr(options, name) is not None and not applies:
             raise InputError(f"{source} has no column that {name}= applies to. Name it with columns=.")
     source.notes.append(f"user from {columns['user'].header!r}")
-    if options.array_position is None:
-        if "x" in columns and "y" in columns:
-            source.notes.append("positions not used, since no array_position= says where the array is")
+    if options.array_position is None or not has_positions:
+        # Only a network's map can use them, so they are read apart, and a bad cell does not stop the reading.
+        to_check |= {f"position:{role}": columns[role] for role in "xy" if has_positions}
         columns = {role: column for role, column in columns.items() if role not in ("x", "y")}
     if not {"zenith", "elevation"} & {*columns, *named}:
         source.warnings.append(
@@ -54,17 +54,19 @@ def find_columns(source: Source, headers: Sequence[str], named: dict[str, str]) 
     return table
 
 
-def build_table(table: RawTable) -> PathTable:
+def build_table(table: RawTable) -> PathTable | NetworkTable:
     """Convert the columns to the units of a ``PathTable``. Phases are not read, since the env draws the fading."""
     source, options = table.source, table.source.options
     units.remove_padding(table)
-    _keep_one_station(table)
+    stations = station_columns.keep_stations(table)
     unused_columns.check_grouping(table)
     unused_columns.replace_equipment_gain(table)
     power_db, received = units.power_in_db(table)
     power_db = unused_columns.compare_with_loss(
         table, power_db, not received and options.file_power_dbm is None
     )
+    if len(stations) > 1:
+        unused_columns.warn_of_unequal_powers(table, power_db)
     blank = np.isnan(power_db) & table.has_path
     table.refuse(table.power_role, blank, "the path has an angle but no power. Fill it in")
     used = power_db > -np.inf
@@ -73,13 +75,40 @@ def build_table(table: RawTable) -> PathTable:
     names, owner, drops = _users(table, used)
     table.keep(used)
     azimuth, elevation = units.departure_angles(table)
-    fields = read_optional_columns(table, owner, power_db[used])
-    if options.array_position is not None:
-        fields["positions"] = _positions(table, owner, len(names)) - options.array_position
+    station = table.values["base_station"].astype(np.int64) if len(stations) > 1 else 0
+    link = station * len(names) + owner
+    fields = read_optional_columns(table, link, power_db[used])
+    if len(stations) > 1:
+        fields |= _map(table, stations, owner, len(names))
+    elif options.array_position is not None:
+        origin = array_positions(source, options.array_position, ["one"])
+        fields["positions"] = _positions(table, owner, len(names)) - origin
+    elif table.unused("position"):
+        source.notes.append("positions not used, since no array_position= says where the array is")
     source.find_carrier((table.header(key), _possible_numbers(table, key)) for key in table.unused("other"))
     file_power_dbm = 0.0 if options.file_power_dbm is None and not received else options.file_power_dbm
     fields |= source.record() | {"drops": drops, "names": names, "file_power_dbm": file_power_dbm}
+    if len(stations) > 1:
+        return network_from_rows(stations, len(names), link, power_db[used], azimuth, elevation, **fields)
     return PathTable.from_rows(len(names), owner, power_db[used], azimuth, elevation, **fields)
+
+
+def _map(table: RawTable, stations: list[str], owner: np.ndarray, users: int) -> dict[str, np.ndarray | None]:
+    """The positions of a network's users and stations, as far as they are known."""
+    source, given, positions = table.source, table.source.options.array_position, None
+    if "x" in table.columns:
+        positions = _positions(table, owner, users)
+    elif keys := table.unused("position"):
+        try:
+            positions = _positions(table, owner, users, keys)
+        except InputError as error:
+            source.warnings.append(
+                f"{error} The positions are left off the map. Note that rows with the same user are one user, "
+                "whichever base station they are from."
+            )
+    if given is None:
+        return {"positions": positions, "station_positions": station_columns.positions(table, len(stations))}
+    return {"positions": positions, "station_positions": array_positions(source, given, stations)}
 
 
 def _possible_numbers(table: RawTable, key: str) -> Iterator[float]:
@@ -88,31 +117,6 @@ def _possible_numbers(table: RawTable, key: str) -> Iterator[float]:
         yield from parse_numbers([label], {})
         if re.fullmatch(r"[1-9]\d{0,2}(?:[.,' ]\d{3})+", label):
             yield float(re.sub(r"\D", "", label))
-
-
-def _keep_one_station(table: RawTable) -> None:
-    """Keep the rows of one base station. Several columns may name it together, such as a site and its sector."""
-    source, choice = table.source, table.source.options.base_station
-    keys = ["base_station"] if table.labels.get("base_station") else []
-    for key in table.unused("station"):
-        if unused_columns.share_of_split_users(table, key, *keys):
-            keys.append(key)
-    if not keys and choice is None:
-        return
-    keys = keys or table.unused("station")[:1] or ["base_station"]
-    for key in keys:
-        missing = np.isnan(table.values[key]) & table.has_path
-        table.refuse(key, missing, "the path has no base station. Name one in every row")
-    labelled = ~np.any([np.isnan(table.values[key]) for key in keys], axis=0)
-    groups, labels = table.groups(*keys), {key: list(table.labels[key]) for key in keys}
-    stations = {
-        "/".join(labels[key][int(table.values[key][row])] for key in keys): groups[row]
-        for row in np.flatnonzero(labelled)[np.unique(groups[labelled], return_index=True)[1]]
-    }
-    headers = " and ".join(repr(table.header(key)) for key in keys)
-    station = chosen_station(f"{source}, by {headers},", {name: name for name in stations}, choice)
-    table.keep(~labelled | (groups == stations[station]))
-    source.notes.append(f"base station {station}, from {headers}")
 
 
 def _users(table: RawTable, used: np.ndarray) -> tuple[tuple[str, ...], np.ndarray, np.ndarray | None]:
@@ -144,14 +148,16 @@ def _sorted_labels(table: RawTable, role: str, used: np.ndarray) -> tuple[tuple[
     return tuple(labels[code] for code in order), index[np.nan_to_num(codes, nan=-1).astype(np.int64)]
 
 
-def _positions(table: RawTable, owner: np.ndarray, users: int) -> np.ndarray:
+def _positions(table: RawTable, owner: np.ndarray, users: int, keys: Sequence[str] = "xy") -> np.ndarray:
     """Each user's x and y, which may stand in all of its rows or in only some."""
     positions = np.full((users, 2), np.nan)
-    for axis, role in enumerate("xy"):
+    for axis, role in enumerate(keys):
         values, given = table.values[role], np.isfinite(table.values[role])
         positions[owner[given][::-1], axis] = values[given][::-1]
         table.refuse(role, np.isnan(positions[owner, axis]), "the user has no position. Fill it in")
-        differs = np.abs(values - positions[owner, axis]) > _POSITION_TOLERANCE_M
+        differs = np.abs(values - positions[owner, axis]) > POSITION_TOLERANCE_M
         table.refuse(role, differs, "{} differs from another row of this user. Give a user one position")
-    table.source.notes.append(f"positions from {table.header('x')!r} and {table.header('y')!r}, in metres")
+    table.source.notes.append(
+        f"positions from {table.header(keys[0])!r} and {table.header(keys[1])!r}, in metres"
+    )
     return positions

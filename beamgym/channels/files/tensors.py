@@ -13,7 +13,7 @@ from beamgym.channels.files.headers import headers_for
 from beamgym.channels.files.lazy_array import NUMERIC, LazyArray, as_complex, kind_of
 from beamgym.channels.files.source import Source
 from beamgym.channels.files.taps import read_taps
-from beamgym.channels.options import chosen_station
+from beamgym.channels.options import SeveralStations, chosen_station
 from beamgym.channels.sets import ChannelSet, Covariances, Snapshots
 from beamgym.config import MAX_ANTENNAS
 from beamgym.errors import InputError
@@ -156,7 +156,11 @@ def _choose_station(source: Source, lengths: dict[str, int]) -> int:
         return 0
     source.options.allow("an array", "base_station", *allowed)
     stations = {str(index): str(index) for index in range(lengths["base_station"])}
-    station = chosen_station(source.name, stations, source.options.base_station)
+    try:
+        station = chosen_station(source.name, stations, source.options.base_station)
+    except SeveralStations as error:
+        why = "An array of channels gives one cell. A network needs a path table, or a model that draws a NetworkDrop."
+        raise InputError(f"{error} {why}") from None
     source.notes.append(f"base station {station}")
     return int(station)
 

@@ -18,7 +18,7 @@ from beamgym.channels.files.recipes import refuse_json
 from beamgym.channels.files.source import MAX_BYTES, Source, damaged
 from beamgym.channels.files.table import build_table, find_columns
 from beamgym.channels.options import READ_OPTIONS, listed
-from beamgym.channels.sets import PathTable
+from beamgym.channels.sets import ChannelSet
 from beamgym.errors import InputError
 
 _MAX_TITLE_LINES = 200
@@ -29,7 +29,7 @@ _SEPARATORS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars", " ":
 _CODE_PAGE = {0xDC00 + byte: bytes([byte]).decode("cp1252", "backslashreplace") for byte in range(128, 256)}
 
 
-def read_text_table(source: Source, path: Path) -> PathTable:
+def read_text_table(source: Source, path: Path) -> ChannelSet:
     """Read a CSV file, or a table with another separator."""
     named, encoding = named_columns(source.options.columns), detect_encoding(path)
     separator, header_line, headers = _find_header(path, encoding, named)

@@ -64,13 +64,20 @@ def share_of_split_users(table: RawTable, key: str, *stations: str) -> float:
     return len(np.unique(users[labels != last_label[users]])) / len(np.unique(users))
 
 
+def follows_station(table: RawTable, key: str) -> bool:
+    """Whether all the paths of a base station have the same label in a column."""
+    rows = table.has_path & ~np.isnan(table.values[key])
+    stations, pairs = (table.groups("base_station", *keys)[rows] for keys in ((), (key,)))
+    return len(np.unique(pairs)) == len(np.unique(stations))
+
+
 def check_grouping(table: RawTable) -> None:
     """Refuse a user with paths in several snapshots, and warn of any other column that seems to group the rows."""
     for key in table.unused("drop", "station", "other"):
         kind, header, labels = key.partition(":")[0], table.header(key), table.labels_in(key)
-        if len(labels) < 2:
+        if len(labels) < 2 or follows_station(table, key):
             continue
-        split = share_of_split_users(table, key)
+        split = share_of_split_users(table, key, "base_station")
         repeats = (table.has_path & ~np.isnan(table.values[key])).sum() >= 1.5 * len(labels)
         found = f"{table.source} has {len(labels):,} values of {header!r} ({listed(labels, 4)})"
         as_drops, ignore = f'columns="drop:{header}" makes a drop of each', f'columns="ignore:{header}"'
@@ -149,13 +156,30 @@ def compare_with_loss(table: RawTable, power_db: np.ndarray, as_gains: bool) -> 
     return power_db
 
 
+def warn_of_unequal_powers(table: RawTable, power_db: np.ndarray) -> None:
+    """Warn if a path loss beside the powers shows that they include another transmit power at each base station."""
+    if "power" not in table.columns or not (keys := table.unused("loss")):
+        return
+    excess, stations = power_db + np.abs(_guess_db(table, keys[0])), table.values["base_station"]
+    excess, stations = excess[np.isfinite(excess)], stations[np.isfinite(excess)]
+    groups = [excess[stations == station] for station in np.unique(stations)]
+    offsets = [float(np.median(group)) for group in groups if np.ptp(group) <= _ROUNDING_DB]
+    if len(offsets) == len(groups) > 1 and np.ptp(offsets) > _CLEAR_DB:
+        power_name, loss_name = table.header("power"), table.header(keys[0])
+        table.source.warnings.append(
+            f"In {table.source}, {power_name!r} exceeds what {loss_name!r} gives by {min(offsets):.1f} to "
+            f"{max(offsets):.1f} dB, depending on the base station, so some stations will be that much stronger. "
+            f'Confirm with columns="power:{power_name}", or give them equal powers with "loss:{loss_name}".'
+        )
+
+
 def _beside_loss(table: RawTable, power_db: np.ndarray | None) -> tuple[str, Any, Any, Any] | None:
     """The key of an unused path loss, and the power, the loss and the user of the rows that have both."""
     if "power" not in table.columns or not (keys := table.unused("loss")):
         return None
     power, loss = _guess_db(table, "power") if power_db is None else power_db, _guess_db(table, keys[0])
-    rows = np.isfinite(power) & np.isfinite(loss)
-    return (keys[0], power[rows], abs(loss[rows]), table.groups("user", "drop")[rows]) if rows.any() else None
+    rows, links = np.isfinite(power) & np.isfinite(loss), table.groups("user", "drop", "base_station")
+    return (keys[0], power[rows], abs(loss[rows]), links[rows]) if rows.any() else None
 
 
 def _follows(power_db: np.ndarray, loss_db: np.ndarray) -> bool:

@@ -32,7 +32,7 @@ def installed(**keywords):
     config, model = configure(**keywords)
     batch = Batch(config, 1, model.rank, 1.0, np.zeros(1, np.int64))
     drops = Drops(batch, model)
-    drops.reset(0, np.uint64(1), None)
+    drops.begin(0, drops.draw(np.uint64(1), None))
     fading = config.stages.fading(batch, drops.paths.steady)
     fading.reset(0, Start(np.uint64(2), np.ones(config.users), drops.paths.arrivals[0]))
     return drops.paths, fading, batch.steps

@@ -63,7 +63,7 @@ def test_v4_joins_the_user_grids_of_the_chosen_station(tmp_path):
     sets = {f"txrx_set_{index}": {"id": index, "is_tx": index in (1, 2)} for index in range(4)}
     (tmp_path / "params.json").write_text(json.dumps({"txrx_sets": sets}), encoding="utf-16")
     with pytest.raises(InputError, match=r"base_station=, from: 0 \(t001_tx000\), 1 \(t002_tx000\)"):
-        load_channels(tmp_path)
+        antenna_env(tmp_path)
     assert_expected(load_channels(tmp_path, base_station=1))
     assert_expected(load_channels(tmp_path, base_station="t002_tx000"))
 

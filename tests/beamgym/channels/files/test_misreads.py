@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from beamgym import InputError, load_channels
+from beamgym import BeamSchedEnv, InputError, load_channels
 from tests.oracles.channel_files import HEADER, random_paths, table_text
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -154,18 +154,18 @@ def test_a_loss_or_gain_that_is_left_out_is_warned_of(load):
 
 
 @pytest.mark.parametrize("header", ["AP", "sector", "gNodeB", "TRP id", "eNB", "Access point", "rru_index"])
-def test_rows_of_several_stations_are_a_question(load, header):
+def test_rows_of_several_stations_are_a_question_for_one_cell(load, header, tmp_path):
     rows = labelled("A", "B")
+    assert load(rows, (*HEADER, header)).stations == ("A", "B")
     with pytest.raises(InputError, match=r"2 base stations.*base_station=, from: A, B"):
-        load(rows, (*HEADER, header))
+        BeamSchedEnv(channels=tmp_path / "paths.csv")
     assert load(rows, (*HEADER, header), base_station="B") == load(ROWS)
     assert load(rows, (*HEADER, header), columns="base_station:") == load(OTHERS + ROWS)
 
 
 def test_a_site_and_its_sector_name_a_station_together(load):
     rows, header = labelled((7, 0), (7, 1)), (*HEADER, "site", "sector")
-    with pytest.raises(InputError, match="from: 7/0, 7/1"):
-        load(rows, header)
+    assert load(rows, header).stations == ("7/0", "7/1")
     assert load(rows, header, base_station="7/1") == load(ROWS)
 
 

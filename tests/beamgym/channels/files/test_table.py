@@ -111,10 +111,6 @@ AMBIGUOUS = {
         table_text(ROWS, ("user", "S21 (dB)", *HEADER[2:])),
         {"columns": {"power": "S21 (dB)"}},
     ),
-    "2 base stations": (
-        table_text([*[(*r, "A") for r in random_paths(1)], *[(*r, "B") for r in ROWS]], (*HEADER, "BS")),
-        {"base_station": "B"},
-    ),
 }
 
 
