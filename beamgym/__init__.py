@@ -16,6 +16,8 @@ _HOMES = {
     "Config": "beamgym.engine.config",
     "InputError": "beamgym.errors",
     "NetworkDrop": "beamgym.channels.network",
+    "LayerPolicy": "beamgym.partial",
+    "PartialSchedule": "beamgym.partial",
     "PoweredSchedule": "beamgym.mac.schedule",
     "Schedule": "beamgym.mac.schedule",
     "View": "beamgym.policies.view",

@@ -18,6 +18,8 @@ from beamgym.mac.schedule import PoweredSchedule as PoweredSchedule
 from beamgym.mac.schedule import Schedule as Schedule
 from beamgym.network import BeamSchedNetworkEnv as BeamSchedNetworkEnv
 from beamgym.parallel import parallel_env as parallel_env
+from beamgym.partial import LayerPolicy as LayerPolicy
+from beamgym.partial import PartialSchedule as PartialSchedule
 from beamgym.policies.registry import make_policy as make_policy
 from beamgym.policies.registry import policy_names as policy_names
 from beamgym.policies.registry import register_policy as register_policy

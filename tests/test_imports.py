@@ -30,6 +30,7 @@ LAYERS = (
         "beamgym.parallel",
         "beamgym.wrappers",
         "beamgym.differentiable",
+        "beamgym.partial",
     ),
     ("beamgym.evaluation", "beamgym.reports", "beamgym.datasets"),
     ("baselines",),

@@ -14,6 +14,7 @@ from beamgym.policies.layers import is_central_env
 from beamgym.registration import make_env, make_vector_env
 from beamgym.wrappers.in_cells import WrappedCells
 from beamgym.wrappers.ordered import OrderedPicks, VectorOrderedPicks
+from beamgym.wrappers.per_layer import PerLayer, VectorPerLayer
 from beamgym.wrappers.per_user import PerUser, VectorPerUser
 from beamgym.wrappers.users_only import UsersOnly, VectorUsersOnly
 
@@ -22,6 +23,7 @@ Wrapper = Callable[[Any], Any]
 # By the class itself: a subclass may do other work.
 _VECTOR_FORMS = (
     (OrderedPicks, VectorOrderedPicks),
+    (PerLayer, VectorPerLayer),
     (PerUser, VectorPerUser),
     (UsersOnly, VectorUsersOnly),
     (gym.wrappers.FlattenObservation, gym.wrappers.vector.FlattenObservation),

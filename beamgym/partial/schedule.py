@@ -1,0 +1,297 @@
+"""A batch of schedules that grows a layer at a time."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from beamgym.engine.observation import Observation
+from beamgym.errors import InputError, one_of
+from beamgym.partial.blocks import Blocks, offer_picks
+from beamgym.partial.checks import checked_beams, checked_choices, checked_observations, checked_weights
+from beamgym.partial.features import FEATURES, Features, by_user
+from beamgym.partial.knowledge import Knowledge
+from beamgym.partial.memory import Memory
+from beamgym.partial.rzf import CLEAR, EXACT, PREDICTED
+from beamgym.partial.sinrs import Layers, Precoding, on_beams, padded
+from beamgym.partial.truth import Downlinks, Truth, env_weights
+from beamgym.policies.layers import downlinks_of
+from beamgym.policies.view import View, read_only
+from beamgym.radio.ageing import EstimateError
+from beamgym.radio.grant import NOBODY
+
+PRIORITIES = ("env", "tuned")
+# These entries tell an env's present observation from any other, and no level of knowledge hides them.
+_COMPARED = ("weights", "queues", "average_rate", "block_phase", "beam_power")
+
+
+class _Turn(NamedTuple):
+    """What the next pick is chosen from."""
+
+    mask: np.ndarray  # (B, F, N + 1)
+    gains: np.ndarray  # (2, B, F, W) under the predicted SINRs
+    carried: np.ndarray  # (B, N) the sum of the predicted rates that each row's user has so far
+
+
+class PartialSchedule:
+    """The schedules of one slot in B sub-envs. Each ``pick`` adds at most one layer to each of their F sub-bands.
+
+        schedule = beamgym.PartialSchedule(envs)
+        schedule.begin(observations)
+        while not schedule.done:
+            schedule.pick(choose(schedule.features, schedule.mask))
+        envs.step(schedule.action)
+
+    It remembers earlier slots and sees a new episode by itself, so call ``begin`` in every slot, in order.
+
+    Args:
+        envs: a single env, a vector env or a network, under any wrappers. A policy gives its ``View``.
+        priorities: the weights of the gains and values: the ``"env"``'s, or those ``"tuned"`` for its headline metric.
+    """
+
+    FEATURES = FEATURES
+    """The names of the C features."""
+
+    def __init__(self, envs: Any, priorities: str = "env") -> None:
+        self.priorities = one_of("priorities", priorities, PRIORITIES)
+        self._view = envs if isinstance(envs, View) else None
+        self._downlinks = downlinks_of(envs) if self._view is None else [(envs._simulator, envs._env)]
+        self._memory: Memory | None = None
+        self._turn: _Turn | None = None
+
+    def begin(
+        self, observations: Observation, beams: ArrayLike | None = None, weights: ArrayLike | None = None
+    ) -> None:
+        """Start empty schedules for the slot that follows.
+
+        Args:
+            observations: the env's own, in the shapes that it gives them. They may be another env's of the same sizes.
+            beams: the beams (B, K) of each sub-env. By default it chooses them, for the rows that have most weight.
+            weights: your own weights (B, N) on the rows' rates, in place of the ``priorities``.
+        """
+        simulator = self._downlinks[0][0]
+        config, pipeline, power = simulator.config, simulator.pipeline, simulator.power
+        if any(other.power != power for other, _ in self._downlinks):
+            raise InputError("These sub-envs differ in their power. Make a PartialSchedule for each of them.")
+        seen, lead = checked_observations(observations, config)
+        given_beams = None if beams is None else checked_beams(beams, lead, config)
+        self._given_weights = None if weights is None else checked_weights(weights, lead, config)
+        self._config, self._lead, batch = config, lead, len(seen["weights"])
+        if self._memory is None or self._memory.config is not config or self._memory.batch != batch:
+            self._memory = Memory(config, batch)
+        known = Knowledge(seen, config, power, self._memory)
+
+        self._weights = known.tuned_weights() if self.priorities == "tuned" else known.entry("weights")
+        if self._given_weights is not None:
+            self._weights = self._given_weights / np.maximum(
+                self._given_weights.max(axis=1, keepdims=True), 1e-300
+            )
+        matched = np.zeros(self._weights.shape, np.bool_)
+        if given_beams is None:
+            given_beams, matched = known.choose_beams(self._weights)
+        # As in the env, the beams are in increasing order, and the unused places come last.
+        self._beams = beams = np.sort(given_beams.astype(np.uint64), axis=1).astype(np.int64)
+        counts = (beams != NOBODY).sum(axis=1)
+        errors = known.errors and EstimateError(known.errors.correlation, on_beams(known.errors.power, beams))
+        self._precoding = Precoding(
+            pipeline,
+            on_beams(known.estimate, beams),
+            errors,
+            counts,
+            known.entry("weights"),
+            known.band_noise,
+        )
+        self._sinrs, self._band_noise = self._precoding.new_sinrs(3), known.band_noise
+        self._features = Features(known, self._precoding, beams, matched, self._weights)
+        sends = known.data_share > 0
+        self._per_slot = (
+            np.where(sends, known.data_share, 1.0) * pipeline.sounding.data_share(counts) / config.subbands
+        )
+        queued, resend_size = (each / self._per_slot[:, None] for each in (known.queued, known.resend_size))
+        self._blocks = Blocks(pipeline.link, self._weights, queued, resend_size, known.offset_db)
+        self._predicts_as_link = known.has_estimate and (
+            config.stages.sounding.exact or "estimate_error" in seen
+        )
+        self._compared = {key: seen[key].copy() for key in _COMPARED}
+        self._truth: Truth | None = None
+
+        bands = (batch, config.subbands)
+        picked = padded(np.zeros((*bands, config.receivers)))
+        self._layers = Layers(np.full((*bands, config.streams), NOBODY), np.zeros(bands, np.int64), picked)
+        self._open = np.repeat(sends[:, None], config.subbands, axis=1)
+        self._next_turn()
+
+    @property
+    def done(self) -> bool:
+        """Whether no sub-band can take another layer. Before an uplink slot, that holds from the start."""
+        return not self._present().mask[..., :-1].any()
+
+    @property
+    def mask(self) -> np.ndarray:
+        """The choices (B, F, N + 1) that are allowed: a row, or last of all to stop. Each sub-band has at least one."""
+        return self._present().mask.copy()
+
+    @property
+    def features(self) -> np.ndarray:
+        """The float32 features (B, F, N, C) of each row on each sub-band, from the observations alone."""
+        turn, layers, sinrs = self._present(), self._layers, self._sinrs
+        allowed = np.ascontiguousarray(turn.mask[..., :-1])
+        exact, clear = (self._blocks.gains(layers, allowed, sinrs.of_kind(kind)) for kind in (EXACT, CLEAR))
+        left = self._blocks.need - turn.carried
+        return self._features.of_picks(layers, allowed, sinrs, (turn.gains, exact, clear), turn.carried, left)
+
+    @property
+    def beams(self) -> np.ndarray:
+        """The beams (B, K) of each sub-env, in increasing order, and then −1 for each that is not used."""
+        self._present()
+        return read_only(self._beams)
+
+    @property
+    def rows(self) -> np.ndarray:
+        """The rows (B, F, Ns) of each sub-band, in the order in which they were picked, and then −1."""
+        self._present()
+        return self._layers.rows.copy()
+
+    @property
+    def action(self) -> np.ndarray:
+        """The env's action (B, F · N + M) for the picks so far, or with the leading axes of the observations.
+
+        Each pick has the score 1, so under ``action="powers"`` the layers of a sub-band get equal powers.
+        """
+        self._present()
+        config, batch = self._config, len(self._beams)
+        if not (config.stages.action.flexible or self.done):
+            env, band = np.argwhere(self.mask[..., :-1].any(axis=2))[0]
+            raise InputError(
+                f"Sub-env {env}, sub-band {band} has {self._layers.counts[env, band]} of the {config.streams} layers "
+                f'that action={config.action!r} needs. Pick until the schedule is done, or use action="flexible".'
+            )
+        beams = np.zeros((batch, config.num_antennas + 1))  # The last place takes the −1s.
+        np.put_along_axis(beams, self._beams, 1.0, axis=1)
+        rows = self._layers.picked[..., : config.receivers].reshape(batch, -1)
+        return np.concatenate([rows, beams[:, :-1]], axis=1, dtype=np.float32).reshape(*self._lead, -1)
+
+    def pick(self, choices: ArrayLike) -> None:
+        """Add the row that ``choices`` (B, F) names to each sub-band. The choice N stops that sub-band for this slot.
+
+        A bad choice raises an error and changes nothing.
+        """
+        if self.done:
+            raise InputError(
+                "The schedule is done: sub-env 0, sub-band 0 and all the others take no further pick. Step the env "
+                "with its action, and call begin() with the next observations."
+            )
+        everyone = np.ones(len(self._beams), np.bool_)
+        self._pick(self._checked(choices, everyone), everyone)
+
+    def values(self, choices: ArrayLike | None = None) -> np.ndarray:
+        """What each pick (B, F, N) would add to the slot's weighted rate on the true channel. A masked one has 0.
+
+        With ``choices`` (B, F), it gives only theirs (B, F), which is faster. A stop has the value 0. This is for
+        training: it reads the env, which must not have stepped, and a policy needs ``knows = "instantaneous"``.
+        """
+        allowed = self._present().mask[..., :-1]
+        if choices is None:
+            return self._values(np.ascontiguousarray(allowed))
+        return self._values_of(self._checked(choices, np.ones(len(allowed), np.bool_)))
+
+    @property
+    def unit(self) -> np.ndarray:
+        """The value (B,) of a typical good pick. ``values`` divided by it have the scale of the feature ``gain``.
+
+        Like them, it is for training.
+        """
+        self._present()
+        heaviest = self._true_weights().max(axis=1)
+        return self._features.unit * self._per_slot * np.where(heaviest > 0, heaviest, 1.0)
+
+    def _present(self) -> _Turn:
+        if self._turn is None:
+            raise InputError("This schedule has no slot yet. Call begin() with the env's observations first.")
+        return self._turn
+
+    def _checked(self, choices: ArrayLike, which: np.ndarray) -> np.ndarray:
+        mask = self._present().mask
+        return checked_choices(choices, self._lead, mask, which)
+
+    def _pick(self, rows: np.ndarray, which: np.ndarray) -> None:
+        """Pick the checked ``rows`` (B, F) in the sub-envs ``which`` (B,), while the others wait."""
+        turn, layers = self._present(), self._layers
+        moved = (rows < self._config.receivers) & which[:, None]
+        envs, bands = np.nonzero(moved)
+        layers.rows[envs, bands, layers.counts[moved]] = rows[moved]
+        layers.picked[envs, bands, rows[moved]] = 1.0
+        layers.counts[moved] += 1
+        # A sub-band that was offered no row has not chosen to stop. A later turn may offer it one.
+        self._open &= moved | ~which[:, None] | ~turn.mask[..., :-1].any(axis=2)
+        self._open &= layers.counts < self._config.streams
+        self._sinrs.follow(layers, moved)
+        self._next_turn()
+
+    def _next_turn(self) -> None:
+        config, layers, blocks, rows = self._config, self._layers, self._blocks, self._config.receivers
+        flexible, predicted = config.stages.action.flexible, self._sinrs.of_kind(PREDICTED)
+        carried = by_user(blocks.rates(predicted.now).sum(axis=1)[:, :rows], config.rows_per_user)
+        left = blocks.need - carried if flexible else np.full(carried.shape, np.inf)
+        free = self._open[..., None] & (layers.picked[..., :rows] == 0) & (left > 0)[:, None]
+        self._turn = None  # A precoder of the user's own may fail here.
+        self._precoding.predict(layers, free, self._sinrs.after)
+        gains, mask = blocks.gains(layers, free, predicted), np.zeros((*free.shape[:2], rows + 1), np.bool_)
+        if np.isinf(left).all():
+            mask[..., :-1] = free
+        else:
+            newest = np.minimum(layers.counts, config.streams - 1)
+            rates = blocks.rates(
+                predicted.after[np.arange(len(free))[:, None], np.arange(config.subbands), newest]
+            )
+            offer_picks(free, gains.sum(axis=0), rates, left, config.rows_per_user, mask)
+        mask[..., -1] = flexible | ~self._open
+        self._turn = _Turn(mask, gains, carried)
+
+    def _values_of(self, rows: np.ndarray) -> np.ndarray:
+        return self._values(rows[..., None] == np.arange(self._config.receivers)).sum(axis=2)
+
+    def _values(self, wanted: np.ndarray) -> np.ndarray:
+        downlinks = self._true_downlinks()
+        if not wanted.any():
+            return np.zeros(wanted.shape)
+        if self._truth is None:
+            predicted = self._sinrs.of_kind(PREDICTED) if self._predicts_as_link else None
+            self._truth = Truth(downlinks, self._beams, self._true_weights(), predicted, self._band_noise)
+        return self._truth.values(self._layers, wanted)
+
+    def _true_weights(self) -> np.ndarray:
+        """The weights (B, N) of the values. Tuned ones have the same largest weight as the env's."""
+        weights = env_weights(self._true_downlinks())
+        if self._given_weights is not None:
+            return self._given_weights
+        return weights if self.priorities == "env" else self._weights * weights.max(axis=1, keepdims=True)
+
+    def _true_downlinks(self) -> Downlinks:
+        """The downlinks whose present observations ``begin`` was given, if their truth may be read."""
+        downlinks = self._downlinks
+        if self._view is not None:
+            self._view._require("instantaneous", "the values of picks")
+            if len(self._beams) > 1:
+                downlinks = [(downlinks[0][0], row) for row in range(downlinks[0][0].batch)]
+        now = [(simulator.steps[row], simulator.revisions[row]) for simulator, row in downlinks]
+        if self._compared and _is_present(self._compared, downlinks):
+            self._compared, self._verified = {}, now
+        if self._compared or now != self._verified:
+            raise InputError(
+                "Values need the env that the observations came from, before it steps. These are another env's, or "
+                "it has moved on. Make the schedule from that env, and call begin() after each step or reset."
+            )
+        return downlinks
+
+
+def _is_present(seen: Observation, downlinks: Downlinks) -> bool:
+    """Whether these entries are those that the ``downlinks`` show now."""
+    simulators = {simulator for simulator, _ in downlinks}
+    for simulator in simulators:
+        simulator.require_reset()
+    shown = {simulator: simulator.observe() for simulator in simulators}
+    return all(
+        np.array_equal(values, [shown[each][key][row] for each, row in downlinks])
+        for key, values in seen.items()
+    )
