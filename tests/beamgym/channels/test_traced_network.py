@@ -170,6 +170,16 @@ def test_the_mean_interference_arrives_from_where_the_real_one_does():
     )
 
 
+def test_strong_interference_along_one_path_never_takes_noise_away():
+    table = path_table(**city(paths=1))
+    env = gym.make(ID, channels=table, **SMALL | {"snr_db": 120}, interferers=0).unwrapped
+    env.reset(seed=0)
+    env.step(np.ones(env.action_space.shape))
+    pipeline = env.simulator.pipeline
+    least = np.linalg.eigvalsh(pipeline.noise(np.arange(3))).min(axis=(1, 3))
+    assert (least * pipeline.network.noise_rise >= 1 - 1e-9).all()
+
+
 def test_every_user_of_a_cell_is_as_likely():
     model = model_of(city((2, 4, 8)), users=2)
     counts = np.bincount(np.concatenate([draw(model, seed).indices for seed in range(400)]))
