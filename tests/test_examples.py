@@ -11,6 +11,8 @@ pytestmark = pytest.mark.slow  # Each example runs for some seconds.
 
 EXAMPLES = sorted((Path(__file__).parents[1] / "examples").glob("*.py"))
 OPTIONAL = {"sb3_contrib", "sionna", "minari"}
+# The flags that cut the examples short which train for minutes.
+BRIEF = {"learn_precoder": "--drops 2 --slots 15 --updates 10 --episodes 2"}
 
 
 def test_the_examples_are_found():
@@ -20,7 +22,7 @@ def test_the_examples_are_found():
 @pytest.mark.parametrize("path", EXAMPLES, ids=lambda path: path.stem)
 def test_an_example_runs_and_prints_figures(path, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(sys, "argv", [str(path)])
+    monkeypatch.setattr(sys, "argv", [str(path), *BRIEF.get(path.stem, "").split()])
     try:
         runpy.run_path(str(path), run_name="__main__")
     except (ModuleNotFoundError, SystemExit) as error:

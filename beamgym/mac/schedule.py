@@ -105,7 +105,7 @@ def require_full_schedule(config: System, scores: np.ndarray, envs: np.ndarray) 
         wanted, what = (config.streams, "users") if band < bands else (config.beams, "beams")
         place = f" in sub-band {band}" * (band < bands > 1) + f" of sub-env {env}" * (len(scores) > 1)
         raise InputError(
-            f"Only {count} {what}{place} have a score above -inf, and action={config.action!r} always takes "
+            f"Too few {what}{place} have a score above -inf: {count}, and action={config.action!r} always takes "
             f'{wanted}. Allow that many, or make the env with action="flexible", which may take fewer.'
         )
 

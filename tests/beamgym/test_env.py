@@ -144,7 +144,7 @@ def test_any_real_finite_scores_are_an_action(action):
         (np.where(np.arange(16) == 3, np.nan, 0), r"1 of the action's 16 .* index \[3\]"),
         (np.where(np.arange(16) == 15, np.nan, 0).astype(np.float32), r"index \[15\]"),
         (np.full(16, np.inf), "16 of the action's 16"),
-        (np.full(16, -np.inf), "Only 0 users have a score above -inf"),
+        (np.full(16, -np.inf), "Too few users have a score above -inf: 0"),
         (np.zeros(15), r"shape \(15,\).*shape \(16,\)"),
         (np.zeros((1, 16)), r"shape \(1, 16\)"),
         (np.zeros(16, complex), "complex"),

@@ -5,6 +5,7 @@ import pytest
 
 from beamgym import BeamSchedEnv, BeamSchedVectorEnv, Config, InputError
 from beamgym.mac.schedule import decode_action, top_indices
+from beamgym.wrappers import PerUser, UsersOnly
 
 SIZE = {"antennas": 6, "users": 5, "streams": 3}
 # The first runs the fused step, and the others the pipeline.
@@ -56,8 +57,27 @@ def test_too_few_for_a_full_schedule_is_an_error_that_changes_nothing(keywords, 
     bad = good.copy()
     bad[2, slice(-9, -6) if what == "users" else slice(-4, None)] = -np.inf
     band = " in sub-band 1" * (what == "users" and "subbands" in keywords)
-    with pytest.raises(InputError, match=f'Only 2 {what}{band} of sub-env 2 .* takes 3.*action="flexible"'):
+    with pytest.raises(
+        InputError, match=f'Too few {what}{band} of sub-env 2 .*: 2, .* takes 3.*action="flexible"'
+    ):
         env.step(bad)
     np.testing.assert_equal(env.step(good), twin.step(good))
-    with pytest.raises(InputError, match=f"Only 2 {what}{band} have"):
+    with pytest.raises(InputError, match=f"Too few {what}{band} have"):
         decode_action(bad[2], Config(**SIZE, **keywords))
+
+
+@pytest.mark.parametrize("wrapper", [UsersOnly, PerUser])
+@pytest.mark.parametrize("action", ["scores", "flexible", "powers"])
+def test_the_wrappers_that_take_scores_follow_it(wrapper, action):
+    env = wrapper(BeamSchedEnv(**SIZE, action=action))
+    env.reset(seed=0)
+    assert env.step([-np.inf, 1, 2, -np.inf, 3])[4]["users"].tolist() == [1, 2, 4]
+    only_one = [-np.inf, -np.inf, 1, -np.inf, -np.inf]
+    if action == "scores":
+        with pytest.raises(InputError, match=r"Too few users .*: 1,"):
+            env.step(only_one)
+    else:
+        assert env.step(only_one)[4]["users"].tolist() == [2, -1, -1]
+    for bad in (np.nan, np.inf):
+        with pytest.raises(InputError, match=r"NaN or \+inf"):
+            env.step([bad, 1, 2, 3, 4])

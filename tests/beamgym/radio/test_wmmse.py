@@ -182,3 +182,16 @@ def test_a_name_that_is_filled_already_is_not_a_request():
         assert not scorer.uses_weights and not scorer.uses_errors
     with pytest.raises(InputError, match="missing a required argument: 'weight'"):
         simulator_of(lambda matrices, power, weight: matrices)
+
+
+@compiles
+@pytest.mark.parametrize("name", ["igs", "pf-greedy", "greedy-instant"])
+def test_the_solvers_run_under_it_and_no_optimum_is_claimed(name):
+    plain, weighted = (
+        beamgym.evaluate(
+            name, "BeamSched-Small-v0", 2, max_episode_steps=20, precoder=each, optimum=each == "wmmse"
+        )
+        for each in ("rzf", "wmmse")
+    )
+    assert weighted.sum_rate > 0 and weighted.sum_rate != plain.sum_rate
+    assert "optimum_share" not in weighted.per_episode
