@@ -10,10 +10,10 @@ import gymnasium as gym
 import numpy as np
 import pytest
 
-from beamgym import InputError, compare, evaluate, make_policy
+from beamgym import InputError, LayerPolicy, PartialSchedule, compare, evaluate, make_policy
 from beamgym.cli import main
 from beamgym.reports import FORMATS, charts, report_text
-from beamgym.wrappers import OnePickPerStep, PerUser, UsersOnly, VectorPerUser
+from beamgym.wrappers import OnePickPerStep, PerLayer, PerUser, UsersOnly, VectorPerUser
 from tests.beamgym.evaluation.test_batches import Picker, Recurrent, figures, scores
 from tests.oracles.network import small_network
 
@@ -147,6 +147,38 @@ def test_a_batch_holds_the_cells_of_several_networks():
     alone, batched = (run(Picker, wrappers=[OnePickPerStep], episodes=2, num_envs=n) for n in (None, 6))
     np.testing.assert_equal(figures(batched), figures(alone))
     assert batched.batch_size == 6 and batched.sum_rate > 0
+
+
+def best_picks(features, mask):
+    """In each sub-band, the allowed row with the largest gain, or else to stop."""
+    gains = np.insert(features[..., PerLayer.FEATURES.index("gain")], features.shape[-2], 0, axis=-1)
+    return np.where(mask.reshape(gains.shape), gains, -np.inf).argmax(axis=-1)
+
+
+class ByLayer:
+    def predict(self, observation, action_masks):
+        return best_picks(observation, action_masks)
+
+
+class BySchedule:
+    def __init__(self, view):
+        self.partial = PartialSchedule(view)
+
+    def predict(self, observation):
+        self.partial.begin(observation)
+        while not self.partial.done:
+            self.partial.pick(best_picks(self.partial.features, self.partial.mask))
+        return self.partial.action
+
+
+@pytest.mark.slow
+def test_layers_are_picked_alike_in_a_wrapper_or_a_model_and_alone_or_in_batches():
+    expected = played(lambda env: BySchedule(env).predict, subbands=2)[0].ravel()
+    for policy, wrappers in ((BySchedule, []), (ByLayer, [PerLayer])):
+        for num_envs in (None, 3):
+            result = run(policy, wrappers=wrappers, num_envs=num_envs, subbands=2)
+            np.testing.assert_allclose(result.user_rates[0], expected, rtol=1e-12)
+            assert result.batch_size == (num_envs or 1) and result.sum_rate > 0
 
 
 class Central:
@@ -354,3 +386,13 @@ def test_results_are_identical_on_workers_and_on_dask():
     with distributed.LocalCluster(n_workers=1, threads_per_worker=1, **local) as cluster:
         np.testing.assert_equal(results(scheduler=cluster), expected)
         np.testing.assert_equal(results(scheduler=cluster, neighbours="random"), results(neighbours="random"))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("env_id", "num_envs"), [(ID, 6), ("BeamSched-Small-v0", 2)])
+def test_a_layer_policy_takes_batches(env_id, num_envs):
+    policy = LayerPolicy(lambda features: features[..., PerLayer.FEATURES.index("gain")])
+    keywords = tiny() if env_id == ID else {"max_episode_steps": SLOTS, "optimum": False}
+    alone, batched = (evaluate(policy, env_id, 2, num_envs=size, **keywords) for size in (None, num_envs))
+    np.testing.assert_equal(figures(batched), figures(alone))
+    assert batched.batch_size == num_envs and batched.sum_rate > 0
