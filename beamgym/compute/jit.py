@@ -2,12 +2,13 @@
 
 import gc
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from functools import wraps
 from typing import Any, NoReturn, TypeVar, cast
 
 import numba
 from numba import types
+from numba.core.compiler import Compiler
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.cpu import CPUTargetOptions
 from numba.core.registry import CPUDispatcher
@@ -16,6 +17,13 @@ from beamgym.compute.kernel_cache import KernelCache, cache_key
 from beamgym.errors import InputError
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+
+# The versions on which the tests have passed with the shortcuts. Any other compiles the same kernels, more slowly.
+SHORTCUT_VERSIONS = ((0, 68),)
+if numba.version_info.short in SHORTCUT_VERSIONS:
+    from beamgym.compute.compiler import KernelCompiler, shortcuts
+else:
+    KernelCompiler, shortcuts = Compiler, nullcontext  # type: ignore[misc, assignment]
 
 
 def kernel(function: Function) -> Function:
@@ -75,18 +83,22 @@ class _Cached(CPUDispatcher):
     """A Numba function that is kept in a ``KernelCache``."""
 
     def __init__(self, function: Any, local_types: dict[str, Any], options: dict[str, Any]) -> None:
-        super().__init__(function, local_types, options)
+        super().__init__(function, local_types, options, KernelCompiler)
         self._cache = KernelCache(function)
 
     def compile(self, signature: Any) -> Any:
         with global_compiler_lock:
             if not isinstance(signature, tuple) or signature in self.overloads:
                 return super().compile(signature)
-            key = self._cache.keys[signature] = cache_key(self, signature)
+            key = cache_key(self, signature)
             # The linker treats equally named symbols as one function, even if they come from different caches.
             name, self.py_func.__qualname__ = self.py_func.__qualname__, f"{self.__name__}_{key}"
             try:
-                with _no_garbage_collection():
+                with (
+                    self._cache.entry(signature, key),
+                    _no_garbage_collection(),
+                    shortcuts(self.targetctx.codegen()),
+                ):
                     return super().compile(signature)
             finally:
                 self.py_func.__qualname__ = name

@@ -39,6 +39,7 @@ class _Reader:
 
     def __init__(self) -> None:
         self._functions: dict[FunctionType, str] = {}
+        self._overloads = cache(_overloads)
 
     def describe(self, value: Any, names: tuple[str, ...] = ()) -> str:
         """``names`` are the attributes that the code being read may take from a module or a class."""
@@ -51,7 +52,7 @@ class _Reader:
                 return f"{value.__module__}.{value.__qualname__}"
             # An intrinsic or an overload also depends on what its file registers with Numba.
             file = _file_digest(value.__code__.co_filename)
-            return f"{file} {[self._function(each) for each in (value, *_overloads(value))]}"
+            return f"{file} {[self._function(each) for each in (value, *self._overloads(value))]}"
         if isinstance(value, ModuleType | type):
             return self._namespace(value, names)
         if isinstance(value, CodeType):

@@ -1,4 +1,4 @@
-"""The line that explains the wait while kernels compile."""
+"""The lines that explain the wait while kernels compile."""
 
 import os
 import sys
@@ -6,23 +6,39 @@ from collections.abc import Callable
 from contextlib import suppress
 
 NOTICE_VARIABLE = "BEAMGYM_COMPILE_NOTICE"
-NOTICE = "beamgym: compiling kernels on their first use, which takes some seconds for each part."
+NOTICE = (
+    "Each part takes up to half a minute on a free core, once. `beamgym compile` builds them ahead of time."
+)
+# What a user would call the kernels under each module. The first that matches counts.
+PARTS = {
+    "baselines.standard": "the standard schedulers",
+    "baselines.igs": "IGS",
+    "baselines.bcu": "BCU",
+    "baselines": "the solvers",
+    "agents.moves": "the move network",
+    "agents": "the pair network",
+    "beamgym.partial": "the partial schedule",
+    "beamgym": "the simulator",
+}
+ANNOUNCED_VARIABLE = "BEAMGYM_COMPILE_ANNOUNCED"  # Children inherit it, and so repeat no line.
 
 _relay: Callable[[], None] | None = None
 
 
-def announce_compiling() -> None:
-    """Print the notice on stderr, once for this process and its children. ``BEAMGYM_COMPILE_NOTICE=0`` mutes it."""
-    if os.environ.get(NOTICE_VARIABLE) == "0":
+def announce_compiling(module: str = "beamgym") -> None:
+    """Name on stderr the part that a kernel's ``module`` belongs to, once. ``BEAMGYM_COMPILE_NOTICE=0`` mutes it."""
+    part = next((name for prefix, name in PARTS.items() if f"{module}.".startswith(f"{prefix}.")), module)
+    announced = os.environ.get(ANNOUNCED_VARIABLE, "")
+    if os.environ.get(NOTICE_VARIABLE) == "0" or part in announced.split(","):
         return
-    os.environ[NOTICE_VARIABLE] = "0"
+    os.environ[ANNOUNCED_VARIABLE] = f"{announced},{part}"
     if _relay is not None:
         _relay()
     elif sys.stderr is not None:
         from tqdm import tqdm
 
         with suppress(OSError, ValueError):  # The stream is full or closed.
-            tqdm.write(NOTICE, file=sys.stderr)
+            tqdm.write(f"beamgym: compiling {part}." + ("" if announced else f" {NOTICE}"), file=sys.stderr)
 
 
 def relay_notice(relay: Callable[[], None]) -> None:

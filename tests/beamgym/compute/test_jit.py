@@ -7,15 +7,18 @@ import os
 import shutil
 import subprocess
 import sys
+from collections import Counter
+from contextlib import ExitStack
 from pathlib import Path
 
+import filelock
 import numba
 import numpy as np
 import pytest
 
 import beamgym
-from beamgym.compute import jit
-from beamgym.compute.notice import NOTICE, NOTICE_VARIABLE
+from beamgym.compute import cache_folders, jit, kernel_cache
+from beamgym.compute.notice import ANNOUNCED_VARIABLE, NOTICE, NOTICE_VARIABLE, announce_compiling
 from tests.oracles.precoder import plain_rzf
 
 
@@ -173,6 +176,8 @@ def test_a_damaged_cache_is_compiled_again(load, tmp_path, damage):
 
 
 def test_a_full_cache_is_done_without(load, tmp_path, monkeypatch):
+    monkeypatch.setattr(kernel_cache.KernelCache, "tally", Counter())
+
     def full(*_):
         raise OSError(errno.ENOSPC, "No space left on device")
 
@@ -180,14 +185,102 @@ def test_a_full_cache_is_done_without(load, tmp_path, monkeypatch):
     monkeypatch.setattr(os, "replace", full)
     assert seven() == 7
     assert not list(tmp_path.rglob("*.nb*"))
+    assert kernel_cache.KernelCache.tally == {"compiled": 1, "unstored": 1}
+
+
+def test_a_read_only_cache_is_read_and_new_kernels_go_to_the_next(load, tmp_path, monkeypatch):
+    shared = tmp_path / "shared"
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(shared))
+    load(SEVEN).seven()
+    # Permissions do not stop root.
+    monkeypatch.setattr(kernel_cache, "is_writable", lambda folder: shared not in folder.parents)
+    module = load(f"{SEVEN}\n@kernel\ndef eight(): return 8")
+    assert module.seven() + module.eight() == 15 and module.seven.stats.cache_hits
+    kept = {path.name.partition("-")[0]: path.parent for path in tmp_path.rglob("*.nbc")}
+    assert kept == {"seven": shared / "beamgym", "eight": tmp_path / "__pycache__"}
+
+
+def test_a_kernel_compiles_where_locks_fail(load, monkeypatch):
+    def unsupported(*_, **__):
+        raise OSError(errno.ENOLCK, "No locks available")
+
+    monkeypatch.setattr(filelock.FileLock, "acquire", unsupported)
+    for hits in (0, 1):
+        seven = load(SEVEN).seven
+        assert (seven(), len(seven.stats.cache_hits)) == (7, hits)
+
+
+# Each process says when it has missed the cache and when it compiles, and then waits for a line.
+SHARING = """
+import sys
+from numba.core import event
+from beamgym.compute import kernel_cache
+import outer
+
+class Pause(event.Listener):
+    def on_start(self, _):
+        print("compiling", flush=True)
+        sys.stdin.readline()
+    def on_end(self, _):
+        pass
+
+event.register("numba:compile", Pause())
+kernel_cache.announce_compiling = lambda _: print("missed", flush=True)
+print(outer.seven())
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows cannot remove a lock's file while it is held")
+def test_processes_share_one_compilation_even_if_the_first_is_killed(load, tmp_path):
+    load(SEVEN)
+    variables = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "shared")}
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    with ExitStack() as stack:
+
+        def start():
+            process = subprocess.Popen([sys.executable, "-c", SHARING], cwd=tmp_path, env=variables, **pipes)
+            stack.enter_context(process)
+            stack.callback(process.kill)
+            assert process.stdout.readline() == "missed\n"
+            return process
+
+        first = start()
+        assert first.stdout.readline() == "compiling\n"
+        others = start(), start()
+        first.kill()
+        for each in others:
+            each.stdin.close()
+        assert sorted(each.stdout.read() for each in others) == ["7\n", "compiling\n7\n"]
+    assert [path.suffix for path in (tmp_path / "shared").rglob("*.*")] == [".nbc"]
+
+
+def test_a_suspended_process_is_not_waited_for_for_ever(tmp_path, monkeypatch):
+    monkeypatch.setattr(cache_folders, "PATIENCE_S", 0.05)
+    with filelock.FileLock(tmp_path / "kernel.lock"), cache_folders.compilation_lock(tmp_path / "kernel.nbc"):
+        assert (tmp_path / "kernel.lock").exists()
 
 
 def test_compiling_is_announced_once_and_only_at_a_miss(load, monkeypatch, capsys):
-    for expected in (f"{NOTICE}\n", ""):
+    for expected in (f"beamgym: compiling outer. {NOTICE}\n", ""):
         monkeypatch.setenv(NOTICE_VARIABLE, "1")
+        monkeypatch.setenv(ANNOUNCED_VARIABLE, "")
         module = load(f"{SEVEN}\n@kernel\ndef eight(): return 8")
         assert module.seven() + module.eight() == 15
         assert capsys.readouterr() == ("", expected)
+
+
+def test_the_notice_names_each_part_once(monkeypatch, capsys):
+    monkeypatch.setenv(ANNOUNCED_VARIABLE, "")
+    announce_compiling("baselines.bcu.sweep")  # The tests mute it.
+    monkeypatch.setenv(NOTICE_VARIABLE, "1")
+    for module in ("beamgym.radio.nr", "baselines.igs.greedy", "beamgym.mac.beams", "baselines.iabs"):
+        announce_compiling(module)
+    assert capsys.readouterr().err.splitlines() == [
+        f"beamgym: compiling the simulator. {NOTICE}",
+        "beamgym: compiling IGS.",
+        "beamgym: compiling the solvers.",
+    ]
 
 
 def test_without_the_compiler_a_kernel_refuses_by_name(load, monkeypatch):
