@@ -6,6 +6,7 @@ The default --steps only shows the plumbing, and is far too few to learn from.
 import argparse
 
 import gymnasium as gym
+import torch
 from sb3_contrib import MaskablePPO
 from sb3_contrib.common.maskable.evaluation import evaluate_policy
 from stable_baselines3.common.env_util import make_vec_env
@@ -24,6 +25,7 @@ if __name__ == "__main__":  # With this guard, make_vec_env may be given vec_env
     parser.add_argument("--steps", type=int, default=2048, help="picks to train on (default: %(default)s)")
     steps = parser.parse_args().steps
 
+    torch.set_num_threads(1)  # More threads would wait for each other beside any busy process.
     env = VecNormalize(make_vec_env(make_env, n_envs=16), norm_obs=False, gamma=0.95)
     model = MaskablePPO(
         "MultiInputPolicy", env, n_steps=128, batch_size=512, n_epochs=5, gamma=0.95, seed=TRAINING_SEED

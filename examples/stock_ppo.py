@@ -5,6 +5,7 @@ The default --steps is too few to learn anything. docs/agents.md has the results
 
 import argparse
 
+import torch
 from stable_baselines3 import PPO
 
 from agents.sb3.shared import SharedPolicy
@@ -18,6 +19,7 @@ parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--steps", type=int, default=4096, help="slots to train on (default: %(default)s)")
 steps = parser.parse_args().steps
 
+torch.set_num_threads(1)  # More threads would wait for each other beside any busy process.
 envs = make_sb3_env("BeamSched-v0", 64, wrappers=[PerUser])
 # PPO hands its seed to the env. One from the training range keeps it off the test drops.
 model = PPO(SharedPolicy, envs, seed=TRAINING_SEED, **SharedPolicy.PPO_SETTINGS).learn(steps)
