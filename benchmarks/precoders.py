@@ -22,7 +22,7 @@ from torch import Tensor
 from beamgym import differentiable
 from beamgym.differentiable import Scheduled
 from benchmarks.tables import TEST_SEED, Rows, chosen_parts, measured, paired_ratio, print_table, ratio
-from examples.learn_precoder import EXACT, Precoder, Settings, collect, train
+from examples.learn_precoder import EXACT, Precoder, Settings, collect, for_env, train
 
 Precode = Callable[[Scheduled, float], Tensor]
 
@@ -80,7 +80,7 @@ def slots(learned: dict[str, Precoder], drops: int) -> Rows:
 
 def episodes(learned: dict[str, Precoder], drops: int) -> Rows:
     precoders = {f"`{name}`": name for name in ("robust-rzf", "rzf", "wmmse", "robust-wmmse")}
-    precoders |= {name: network.precode for name, network in list(learned.items())[:1]}
+    precoders |= {name: for_env(network) for name, network in list(learned.items())[:1]}
     scheduler, cell = Settings.scheduler, Settings.env_id
     results = (measured([scheduler], cell, drops, precoder=each)[scheduler] for each in precoders.values())
     reference = next(results)

@@ -7,6 +7,7 @@ numbers. It needs no labels: `beamgym.differentiable` gives the rates, and Adam 
 """
 
 import argparse
+from collections.abc import Callable
 from dataclasses import asdict, dataclass
 
 import gymnasium as gym
@@ -77,13 +78,18 @@ class Precoder(nn.Module):
         W = differentiable.robust_rzf(H, power, errors, loading=loading)
         return nn.functional.normalize(W, dim=-2) * (boost * shares.sqrt())[:, None]
 
-    @torch.no_grad()
-    def precode(
-        self, H: np.ndarray, power: float, weights: np.ndarray, errors: tuple[np.ndarray, ...]
-    ) -> np.ndarray:
-        """The same for `precoder=`. The env passes `weights` and `errors` because they are named here."""
+
+def for_env(precoder: Precoder) -> Callable[..., np.ndarray]:
+    """The function for `precoder=`. The env passes `weights` and `errors` because it names them."""
+
+    def learned(H: np.ndarray, power: float, weights: np.ndarray, errors: tuple) -> np.ndarray:
         real = [torch.tensor(each, dtype=torch.float32) for each in (weights, *errors)]
-        return self(torch.tensor(H, dtype=torch.complex64), power, real[0], (real[1], real[2])).numpy()
+        with torch.no_grad():
+            return precoder(
+                torch.tensor(H, dtype=torch.complex64), power, real[0], (real[1], real[2])
+            ).numpy()
+
+    return learned
 
 
 def collect(settings: Settings, drops: int, seed: int, **keywords: object) -> tuple[Scheduled, float]:
@@ -162,7 +168,7 @@ def main() -> None:
             [settings.scheduler],
             settings.env_id,
             settings.episodes,
-            sweep={"precoder": ["robust-rzf", "wmmse", precoder.precode]},
+            sweep={"precoder": ["robust-rzf", "wmmse", for_env(precoder)]},
             max_episode_steps=settings.slots,
         )
     )

@@ -92,6 +92,7 @@ def test_rates_are_those_of_the_dense_urban_cell(keywords):
             "subbands": 2,
             "traffic": "bernoulli",
             "intensity": 0.3,
+            "carrier_ghz": 28,
             **AGED,
         },
     ],

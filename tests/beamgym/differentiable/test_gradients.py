@@ -46,6 +46,7 @@ def every_result(name, mask, antennas, power, amounts, *errors):
 
 @pytest.mark.parametrize("name", PRECODERS)
 @pytest.mark.parametrize("mask", [None, torch.tensor([[True, False, True], [True] * 3])])
+@pytest.mark.slow
 def test_gradcheck(name, mask):
     leaves = [each.requires_grad_() for each in inputs()]
     assert torch.autograd.gradcheck(lambda *given: every_result(name, mask, *given), leaves, fast_mode=True)
@@ -87,6 +88,7 @@ def test_a_masked_or_zero_row_is_as_if_it_were_not_there(name):
 
 
 @pytest.mark.parametrize("name", PRECODERS)
+@pytest.mark.slow
 def test_everything_stays_on_the_channels_device(name):
     leaves = [each.requires_grad_() for each in inputs(torch.float32, "meta")]
     results = every_result(name, torch.ones(3, dtype=torch.bool).numpy(), *leaves)

@@ -5,7 +5,7 @@ import torch
 
 from beamgym import differentiable
 from beamgym.seeds import VALIDATION_SEED
-from examples.learn_precoder import Precoder, Settings, collect, objectives, train
+from examples.learn_precoder import Precoder, Settings, collect, for_env, objectives, train
 
 
 @pytest.mark.slow
@@ -25,7 +25,7 @@ def test_a_short_run_learns_and_plays_in_the_env_as_it_was_trained():
     estimate, weights, *errors = (
         x[None, index, :layers].numpy() for x in (data.estimate, data.weights, *data.errors)
     )
-    played = differentiable.rates(estimate, trained.precode(estimate, power, weights, errors), power)[0]
+    played = differentiable.rates(estimate, for_env(trained)(estimate, power, weights, errors), power)[0]
     expected = differentiable.rates(data.estimate[index], padded, power)
     assert layers < len(expected)
     torch.testing.assert_close(played, expected[:layers], rtol=1e-3, atol=1e-3)
