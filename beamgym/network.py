@@ -36,7 +36,7 @@ class BeamSchedNetworkEnv(BeamSchedEnv):
     _downlinks = None
 
     def __init__(self, **keywords: Any) -> None:
-        super().__init__(**keywords)
+        super().__init__(**{"cells": None, **keywords})  # as many as the channels have
         cells = self.config.cells
         if cells == 1:
             raise InputError(

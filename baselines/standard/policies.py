@@ -77,7 +77,7 @@ class StandardSolver(Solver):
         return self.plan(self.slot(problem, view), view).schedule(view.config.subbands > 1)
 
     def batch_actions(self, view: BatchView) -> np.ndarray | None:
-        """The actions (E, F · N + M) that ``schedule`` would give, or None unless one kernel can make them all."""
+        """The actions (E, F · N + M) of ``schedule`` for a batch's ``view``, or None unless one kernel makes them."""
         config = view.config
         is_plain = type(self) in (PFGreedy, RobustGreedy) and not any(map(callable, vars(self).values()))
         if not is_plain or config.pilot_cost or not _is_compiled(view):

@@ -18,10 +18,6 @@ from beamgym.channels.traced import TracedPaths, gains_with_loss_behind
 from beamgym.errors import InputError
 from beamgym.seeds import VALIDATION_SEED
 
-# A few paths give a singular covariance, which the simulator sums in single precision. With this share of it white,
-# rounding cannot make an eigenvalue negative.
-_WHITE_SHARE = 1e-5
-
 
 class TooFewUsers(InputError):
     """A cell cannot be filled. The ``model`` cannot draw, but ``beamgym inspect`` can still describe it."""
@@ -267,6 +263,5 @@ class TracedNetworkDrop(NetworkDrop):
                 mean[:, cell] = power.sum(axis=1)[:, None, None] * np.eye(antennas)
             else:
                 phases = np.exp(1j * np.pi * drop.user_cosines[..., None, None] * lags)
-                phases *= 1 - _WHITE_SHARE * (lags != 0)
                 mean[:, cell] = np.einsum("up,upab->uab", power, phases)
         return mean

@@ -17,6 +17,7 @@ from beamgym.radio.doppler import Motion
 from beamgym.radio.interference import NetworkInterference
 from beamgym.stage import Batch, Start
 
+_SINGLE_PRECISION = 1e-6  # bounds the relative error of a sum over the cells
 _PATH_DETAILS = ("los", "arrivals", "cosines", "spreads")
 
 
@@ -79,6 +80,9 @@ class Networks:
         thermal /= rise[:, None, None]
         usual = thermal + config.load * mean.sum(axis=1)
         mean[np.arange(len(mean))[:, None], heard] = 0.0
+        # Rounding to single precision must not take more from a singular covariance than the thermal noise makes up.
+        rounding = _SINGLE_PRECISION * np.einsum("ucaa->uc", mean).real - 1 / (cells * rise[:, None])
+        mean += np.maximum(rounding, 0.0)[..., None, None] * white
         per_user = links.groups // users
         links.sources[rows] = first + heard.reshape(cells, users, -1).swapaxes(1, 2).repeat(per_user, axis=2)
         links.others[rows] = self._by_group(mean)
