@@ -28,6 +28,7 @@ nav:
       - tr38901.md
       - channels.md
       - wrappers.md
+      - multi-agent.md
   - Policies:
       - Using and writing: policies.md
       - algorithms.md

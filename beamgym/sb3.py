@@ -15,7 +15,7 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvS
 
 from beamgym.engine.config import KEYWORDS
 from beamgym.errors import InputError, unknown_name, whole_number
-from beamgym.policies.layers import downlinks_of
+from beamgym.policies.layers import downlinks_of, is_central_env
 from beamgym.policies.view import View
 from beamgym.wrappers.vectorised import split_info, wrapped_vector_env
 
@@ -151,8 +151,8 @@ class SB3VecEnv(VecEnv):
         chosen = self._chosen(indices)
         if self._is_keyword(attr_name):
             configs = [simulator.config for simulator, _ in downlinks_of(self.env)]
-            return [getattr(configs[env], attr_name) for env in chosen]
-        if attr_name in _PER_ENV:
+            return [getattr(configs[env * len(configs) // self.num_envs], attr_name) for env in chosen]
+        if attr_name in _PER_ENV and not any(map(is_central_env, self._singles())):
             views = []
             for simulator, row in downlinks_of(self.env):
                 simulator.require_reset()

@@ -10,9 +10,12 @@ import pytest
 pytestmark = pytest.mark.slow  # Each example runs for some seconds.
 
 EXAMPLES = sorted((Path(__file__).parents[1] / "examples").glob("*.py"))
-OPTIONAL = {"sb3_contrib", "sionna", "minari"}
+OPTIONAL = {"sb3_contrib", "sionna", "minari", "pettingzoo", "tensordict", "torchrl"}
 # The flags that cut the examples short which train for minutes.
-BRIEF = {"learn_precoder": "--drops 2 --slots 15 --updates 10 --episodes 2"}
+BRIEF = {
+    **dict.fromkeys(("network_ppo", "network_torchrl"), "--slots 10 --episode-slots 6 --users 2 --drops 1"),
+    "learn_precoder": "--drops 2 --slots 15 --updates 10 --episodes 2",
+}
 
 
 def test_the_examples_are_found():

@@ -38,7 +38,7 @@ class BeamSchedParallelEnv(ParallelEnv):
         self.vector_env = vector_env
         """The env underneath, from which ``beamgym.make_policy`` can make a policy for all the cells."""
         self.render_mode = vector_env.render_mode
-        shown = {key: vector_env.metadata[key] for key in ("render_modes", "render_fps")}
+        shown = {key: each for key, each in vector_env.metadata.items() if key.startswith("render_")}
         self.metadata = {"name": name, "is_parallelizable": True, **shown}
         self.possible_agents = names = [f"cell_{cell}" for cell in range(vector_env.num_envs)]
         self.agents: list[str] = []

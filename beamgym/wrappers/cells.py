@@ -24,7 +24,7 @@ from beamgym.policies.layers import row_of, shapes_of
 
 _ONLY_TOGETHER = (
     "A wrapper of one cell cannot reset or reconfigure it, since a network's cells start together. Give keywords to "
-    "the evaluation, and leave out wrappers that reset the env by themselves."
+    "the whole env, and leave out wrappers that reset the env by themselves."
 )
 
 

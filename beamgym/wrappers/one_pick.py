@@ -10,7 +10,7 @@ from gymnasium.error import ResetNeeded
 
 from beamgym.engine.observation import Observation
 from beamgym.errors import InputError
-from beamgym.wrappers.scored import cell_axis, on_every_subband, scored_simulators
+from beamgym.wrappers.scored import on_every_subband, scored_simulators
 
 
 class OnePickPerStep(gym.Wrapper, gym.utils.RecordConstructorArgs):
@@ -29,11 +29,6 @@ class OnePickPerStep(gym.Wrapper, gym.utils.RecordConstructorArgs):
     def __init__(self, env: gym.Env) -> None:
         gym.utils.RecordConstructorArgs.__init__(self)
         gym.Wrapper.__init__(self, env)
-        if cell_axis(env):
-            raise InputError(
-                "OnePickPerStep picks for one cell, and this env is a whole network. Use OrderedPicks here, or "
-                "give wrappers=[OnePickPerStep] to make_sb3_env or parallel_env, which wrap each cell."
-            )
         self._config = config = scored_simulators(env, env.action_space)[0].config
         if not isinstance(env.observation_space, spaces.Dict):
             raise InputError(

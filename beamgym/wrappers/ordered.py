@@ -8,9 +8,8 @@ from gymnasium.vector import VectorActionWrapper, VectorEnv
 from gymnasium.vector.utils import batch_space
 
 from beamgym.engine.config import Config
-from beamgym.engine.lookup import simulators_of
 from beamgym.errors import InputError
-from beamgym.wrappers.scored import cell_axis, on_every_subband
+from beamgym.wrappers.scored import cell_axis, cell_simulators, on_every_subband
 
 
 def picks_space(config: Config) -> gym.spaces.MultiDiscrete:
@@ -52,7 +51,7 @@ class OrderedPicks(gym.ActionWrapper, gym.utils.RecordConstructorArgs):
     def __init__(self, env: gym.Env) -> None:
         gym.utils.RecordConstructorArgs.__init__(self)
         gym.ActionWrapper.__init__(self, env)
-        self._config = simulators_of(env)[0].config
+        self._config = cell_simulators(env)[0].config
         choices = picks_space(self._config).nvec
         self.action_space = gym.spaces.MultiDiscrete(np.tile(choices, (*cell_axis(env), 1)))
 
@@ -65,7 +64,7 @@ class VectorOrderedPicks(VectorActionWrapper):
 
     def __init__(self, env: VectorEnv) -> None:
         super().__init__(env)
-        self._config = simulators_of(env)[0].config
+        self._config = cell_simulators(env)[0].config
         self.single_action_space = picks_space(self._config)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
 

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 from gymnasium import spaces
+from gymnasium.vector import VectorEnv
 from gymnasium.vector.utils import batch_space
 
 from beamgym.engine.config import Config
@@ -23,9 +24,28 @@ def over_cells(space: spaces.Space, env: Any) -> Any:
     return batch_space(space, *cell_axis(env)) if is_central_env(env) else space
 
 
-def scored_simulators(env: Any, action_space: spaces.Space) -> list[Simulator]:
-    """The simulators under ``env``, if one sub-env's ``action_space`` is a score per user and per beam."""
+def cell_simulators(env: Any) -> list[Simulator]:
+    """The simulators under ``env``, unless it is a vector env whose sub-envs are whole networks."""
     simulators = simulators_of(env)
+    if isinstance(env, VectorEnv) and sum(each.batch for each in simulators) > env.num_envs:
+        raise InputError(
+            "This wrapper takes each sub-env for one cell, but these are whole networks. Leave vectorization_mode "
+            "out of gym.make_vec, or give it the wrapper's single form in wrappers=."
+        )
+    return simulators
+
+
+def scored_simulators(env: Any, action_space: spaces.Space, central: bool = False) -> list[Simulator]:
+    """The simulators under ``env``, if one sub-env's ``action_space`` is a score per user and per beam.
+
+    A network's central env is refused, unless the wrapper takes a ``central`` one.
+    """
+    if is_central_env(env) and not central:
+        raise InputError(
+            "This wrapper picks for one cell, and this env is a whole network. Use OrderedPicks or PerUser here, or "
+            "give it in wrappers= to make_sb3_env or parallel_env, which wrap each cell."
+        )
+    simulators = cell_simulators(env)
     config = simulators[0].config
     if not isinstance(action_space, spaces.Box) or action_space.shape != (
         *cell_axis(env),

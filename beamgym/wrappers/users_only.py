@@ -73,7 +73,7 @@ class _Matcher:
     """``with_beams`` for the downlinks under an env. Their ``beam_power`` is kept until it changes."""
 
     def __init__(self, env: Any, action_space: gym.spaces.Space) -> None:
-        simulators = scored_simulators(env, action_space)
+        simulators = scored_simulators(env, action_space, central=True)
         self._env, config = env, simulators[0].config
         self.space = gym.spaces.Box(-1.0, 1.0, (config.subbands * config.receivers,), np.float32)
         self._power = [np.empty(simulator.beam_gain.shape) for simulator in simulators]

@@ -12,8 +12,16 @@ from stable_baselines3 import PPO
 import beamgym
 from agents.sb3.shared import SharedPolicy
 from beamgym import InputError
-from beamgym.sb3 import make_sb3_env
-from beamgym.wrappers import OnePickPerStep, OrderedPicks, PerUser, UsersOnly
+from beamgym.sb3 import SB3VecEnv, make_sb3_env
+from beamgym.wrappers import (
+    OnePickPerStep,
+    OrderedPicks,
+    PerLayer,
+    PerUser,
+    UsersOnly,
+    VectorOrderedPicks,
+    VectorPerUser,
+)
 from beamgym.wrappers.vectorised import wrapped_vector_env
 from tests.oracles.network import small_network
 
@@ -76,8 +84,24 @@ def test_one_pick_per_step_plays_in_each_cell_what_ordered_picks_would():
         rewards = one.step(np.array(picks[-1]))[1]
     assert rewards.any()
     np.testing.assert_array_equal(rewards, all_at_once.step(np.transpose(picks))[1])
+
+
+@pytest.mark.parametrize("wrapper", [OnePickPerStep, PerLayer])
+def test_a_wrapper_that_picks_for_one_cell_refuses_the_central_env(wrapper):
     with pytest.raises(InputError, match="make_sb3_env or parallel_env"):
-        OnePickPerStep(gym.make(NETWORK, **SMALL))
+        wrapper(gym.make(NETWORK, **SMALL))
+
+
+def test_whole_networks_as_sub_envs_are_never_taken_for_cells():
+    networks = gym.make_vec(NETWORK, 2, "sync", **SMALL)
+    for wrapper in (VectorPerUser, VectorOrderedPicks):
+        with pytest.raises(InputError, match="whole networks"):
+            wrapper(networks)
+    envs = SB3VecEnv(networks)
+    networks.envs[1].unwrapped.reconfigure(report_beta=0.5)
+    envs.reset()
+    assert envs.get_attr("report_beta", 1) == [0.5] != envs.get_attr("report_beta", 0)
+    np.testing.assert_equal(envs.get_attr("channel"), [env.unwrapped.channel for env in networks.envs])
 
 
 class Repeats(gym.Wrapper):

@@ -11,7 +11,7 @@ from gymnasium.wrappers import FlattenObservation
 
 import beamgym
 from beamgym import InputError
-from beamgym.wrappers import OnePickPerStep, OrderedPicks, PerUser
+from beamgym.wrappers import OnePickPerStep, OrderedPicks, PerLayer, PerUser
 from tests.oracles.network import small_network
 
 pytest.importorskip("pettingzoo")
@@ -116,6 +116,23 @@ def test_masks_are_in_the_infos():
     while env.agents:
         infos = env.step({a: env.action_space(a).sample(infos[a]["action_mask"]) for a in env.agents})[4]
         assert not any(info["masked_pick"] for info in infos.values())
+
+
+@pytest.mark.slow
+def test_layers_are_picked_under_their_masks_and_a_masked_pick_names_its_agent():
+    env = make(PerLayer)
+    infos = env.reset(seed=0)[1]
+    first = {agent: env.action_space(agent).sample(infos[agent]["action_mask"]) for agent in env.agents}
+    first["cell_1"] = np.array([mask.argmax() for mask in infos["cell_1"]["action_mask"]])
+    infos = env.step(first)[4]
+    allowed = {agent: env.action_space(agent).sample(infos[agent]["action_mask"]) for agent in env.agents}
+    with pytest.raises(InputError, match="cell_1"):
+        env.step(allowed | {"cell_1": first["cell_1"]})
+    slots = 0
+    while env.agents:
+        infos = env.step({a: env.action_space(a).sample(infos[a]["action_mask"]) for a in env.agents})[4]
+        slots += "slot_reward" in infos["cell_2"]
+    assert slots == 4
 
 
 def test_options_are_keywords_and_a_single_cell_is_one_agent():
