@@ -24,9 +24,7 @@ class NetworkSlot(NamedTuple):
     layout: NetworkLayout
     codebooks: list[Codebook]
     beam_shares: np.ndarray  # (C, M), of the power that the cell sent
-    sinr_db: (
-        np.ndarray
-    )  # (C, U), the mean over a user's scheduled layers and sub-bands, or NaN if it has none
+    sinr_db: np.ndarray  # (C, U), at which its layers would have the same Shannon rate; NaN if it has none
     rates: np.ndarray  # (C,), summed over the users
     average_rate: np.ndarray  # (C,)
 
@@ -70,9 +68,11 @@ def latest_network_slot(simulator: Simulator, first: int, layout: NetworkLayout)
         shares[cell, beams[beams != NOBODY]] = power.sum(axis=0)[beams != NOBODY] / power.sum()
         scheduled = grid[bands, layers]
         sinrs = info["sinr"][row].reshape(config.subbands, -1)[bands, scheduled]
-        decibels, users = 10 * np.log10(np.maximum(sinrs, LOWEST_SINR)), scheduled // config.rows_per_user
+        users = scheduled // config.rows_per_user
         for user in np.unique(users):
-            sinr_db[cell, user] = decibels[users == user].mean()
+            # In a mean of decibels, one useless layer would hide the user's good ones.
+            effective = np.expm1(np.log1p(sinrs[users == user]).mean())
+            sinr_db[cell, user] = 10 * np.log10(max(effective, LOWEST_SINR))
     return NetworkSlot(
         config=config,
         env_index=first,

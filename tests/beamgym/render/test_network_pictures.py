@@ -133,7 +133,8 @@ def test_the_text_has_each_cells_numbers_and_nothing_in_an_uplink_slot():
                 for row in info["users"][cell, band]
                 if row // 2 == user
             ]
-            assert shown == (str(round(np.mean(10 * np.log10(own)))) if own else ".")
+            effective = own and np.prod(np.add(1, own)) ** (1 / len(own)) - 1
+            assert shown == (str(round(10 * np.log10(effective))) if own else ".")
     env.step(env.action_space.sample())
     assert env.render().startswith("Slot 3: no cell sends data (the TDD frame is DDU)")
 
