@@ -16,6 +16,7 @@ not_in_nav: |
 nav:
   - Home: index.md
   - Tutorial: tutorial.md
+  - Your own scheduler: learning-tutorial.md
   - Glossary: glossary.md
   - Upgrading: upgrading.md
   - Environments:
@@ -34,6 +35,7 @@ nav:
       - algorithms.md
       - schedulers.md
       - The optimum: optimum.md
+      - learning.md
       - agents.md
       - move-network.md
       - gradients.md

@@ -15,6 +15,8 @@ OPTIONAL = {"sb3_contrib", "sionna", "minari", "pettingzoo", "tensordict", "torc
 BRIEF = {
     **dict.fromkeys(("network_ppo", "network_torchrl"), "--slots 10 --episode-slots 6 --users 2 --drops 1"),
     "learn_precoder": "--drops 2 --slots 15 --updates 10 --episodes 2",
+    "learn_values": "--env-id BeamSched-Small-v0 --num-envs 2 --slots 20 --test-episodes 1",
+    "learn_per_layer": "--env-id BeamSched-Small-v0 --num-envs 2 --steps 40 --test-episodes 1",
 }
 
 

@@ -5,7 +5,7 @@ NR link, ``docs/learning.md`` derives the formula. A block's worth is a sum of r
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -16,9 +16,8 @@ from beamgym.partial.rzf import any_wanted
 from beamgym.partial.sinrs import Layers, Sinrs, padded
 from beamgym.radio.link import Link
 
-SHANNON, GIVEN_RATES, NR = range(
-    3
-)  # the kinds of link. With the second, the tables hold rates and not SINRs.
+# The kinds of link. With the second, the tables hold rates and not SINRs.
+SHANNON, GIVEN_RATES, NR = range(3)
 # The rows of a sub-env's table of users. BACKOFF is the factor by which OLLA scales the predicted SINR.
 WEIGHT, NEED, BACKOFF, RESEND, USER = range(5)
 OWN, OTHERS = range(2)  # the parts of a gain
@@ -27,23 +26,15 @@ _COUNT, _PREDICTED, _TRUE = range(3)  # the sums that describe a block
 BITS = 1 / math.log(2)
 GAP = 10**0.24  # The MCS need 2.4 dB more than Shannon's SINR, with the rounding down to one of them.
 LOWEST_SINR, HIGHEST_SINR = 10**-0.5, 10**2.47  # With that gap, these give the lowest and the highest MCS.
-SHIFT = 1.5  # EESM is close to the harmonic mean of the SINRs plus this, less this.
-FAILING_MARGIN = (
-    10**-0.08
-)  # Half of the blocks fail whose true SINR is this share of the one that they count on.
-
-
-class Risk(NamedTuple):
-    """The constants of the NR link's value."""
-
-    loss: float = 0.2
-    price: float = 1.3
-    usual: float = 0.17
-    resend_share: float = 0.25
-    resend_worth: float = 1.5
-
-
-RISK = [Risk()]
+SHIFT = 3.0  # EESM is close to the harmonic mean of the SINRs plus this, less this.
+# Half of the blocks fail whose true SINR is this share of the one that their MCS was chosen for.
+FAILING_MARGIN = 10**-0.08
+USUAL_RISK = 0.22  # the mean risk of a block, as measured in BeamSched-NR-v1
+FAILURE_LOSS = 0.2  # the share of its payload that a failed block costs, in the resources of its next try
+RISK_PRICE = 1.2  # how far a unit of risk later raises the OLLA offset, as the natural log of a ratio
+# A failed block has kept most of its information, so its next try is sized for this share of it. It is worth more
+# than new bits, since its user can send nothing else.
+RESEND_SHARE, RESEND_WORTH = 0.12, 1.5
 
 
 @lean_kernel
@@ -60,7 +51,13 @@ def _effective(count: Any, total: Any) -> Any:
 
 
 @lean_kernel
-def _worth(link: int, risks: Risk, is_true: bool, user: tuple, count: Any, predicted: Any, true: Any) -> Any:
+def _credited(count: Any, rate: Any, need: Any) -> Any:
+    """What so many layers at this ``rate`` carry. A small remainder counts as the one layer that it takes."""
+    return smaller(count * rate, larger(need, rate))
+
+
+@lean_kernel
+def _worth(link: int, is_true: bool, user: tuple, count: Any, predicted: Any, true: Any) -> Any:
     """The weighted worth of blocks with these sums. Unless ``is_true``, each is taken to have the usual risk."""
     weight, need, backoff, resend = user
     if link != NR:
@@ -68,17 +65,17 @@ def _worth(link: int, risks: Risk, is_true: bool, user: tuple, count: Any, predi
     counted_on = _effective(count, predicted) * backoff
     chosen = smaller(larger(counted_on, LOWEST_SINR), HIGHEST_SINR)
     nats = log1p(chosen * (1 / GAP))
-    payload = smaller(count * nats * BITS, need)
+    payload = _credited(count, nats * BITS, need)
     if is_true:
         decodable = _effective(count, true) * (1 / FAILING_MARGIN)
         carried, margin = log1p(decodable * (1 / GAP)), smaller(decodable / chosen, 1e3)
         risk, slope = 1.0 / (1.0 + margin * margin * margin * margin), chosen / ((GAP + chosen) * nats)
-        kept = smaller(carried / nats, 1.0) - risks.loss * risk
-        new = payload * (kept - risks.price * slope * (risk - risks.usual))
+        kept = smaller(carried / nats, 1.0) - FAILURE_LOSS * risk
+        new = payload * (kept - RISK_PRICE * slope * (risk - USUAL_RISK))
     else:
         reach = smaller(counted_on * (1 / LOWEST_SINR), 1.0)
         carried, new = nats * reach, payload * reach * reach
-    again = risks.resend_worth * smaller(count * carried * BITS, need)
+    again = RESEND_WORTH * _credited(count, carried * BITS, need)
     return weight * (new + resend * (again - new))
 
 
@@ -125,10 +122,55 @@ def _sum_blocks(
                 write(rest[band], part, column, read(whole, part, column) - read(rest[band], part, column))
 
 
+@lean_kernel
+def _load_terms(link: int, is_true: bool, after: tuple, count: int, column: int, terms: tuple) -> None:
+    """Write to ``terms`` what each of ``count`` layers adds to its block's predicted and true sums."""
+    for j in range(count):
+        term = _term(link, read(after[1], j, column))
+        write(terms[1], j, 0, term)
+        write(terms[0], j, 0, _term(link, read(after[0], j, column)) if link == NR and is_true else term)
+
+
+@lean_kernel
+def _band_gains(
+    link: int, is_true: bool, tables: tuple, layers: np.ndarray, terms: tuple, column: int
+) -> tuple:
+    """What the candidates from ``column`` on add for their own users, and for the users of the ``layers``.
+
+    ``tables`` are the users, their blocks' worth so far, and those blocks' sums on the other sub-bands.
+    """
+    (users, before, rest), (predicted, true) = tables, terms
+    new_predicted, new_true = read(predicted, len(layers), 0), read(true, len(layers), 0)
+    own = others = joined = repeated(0.0)
+    for first, row in enumerate(layers):
+        # ``joins`` is 1 for the candidates that are further rows of this layer's user.
+        distance = read(users, USER, column) - users[USER, row]
+        joins, is_first = larger(1.0 - distance * distance, 0.0), True
+        count = joins + rest[_COUNT, row]
+        predicted_sum = joins * new_predicted + rest[_PREDICTED, row]
+        true_sum = joins * new_true + rest[_TRUE, row]
+        for j in range(len(layers)):
+            if users[USER, layers[j]] == users[USER, row]:
+                is_first, count = is_first and j >= first, count + 1.0
+                predicted_sum, true_sum = predicted_sum + read(predicted, j, 0), true_sum + read(true, j, 0)
+        if is_first:
+            change = (
+                _worth(link, is_true, _user_of(users, row), count, predicted_sum, true_sum) - before[0, row]
+            )
+            own, others = own + joins * change, others + (1.0 - joins) * change
+            joined = joined + joins
+    count = read(rest, _COUNT, column) + 1.0
+    predicted_sum, true_sum = (
+        read(rest, _PREDICTED, column) + new_predicted,
+        read(rest, _TRUE, column) + new_true,
+    )
+    worth = _worth(link, is_true, _users_from(users, column), count, predicted_sum, true_sum)
+    return own + (1.0 - joined) * (worth - read(before, 0, column)), others
+
+
 @kernel
 def pick_gains(
     link: int,
-    constants: tuple,
     is_true: bool,
     users: np.ndarray,
     rows_per_user: int,
@@ -142,12 +184,9 @@ def pick_gains(
     ``users`` is (B, 5, W), and ``so_far`` has the layers, their counts and the candidates (B, F, N). ``now`` is as for
     ``_sum_blocks``, with an axis of sub-envs. ``after`` has the tables (B, F, Ns, W) of the predicted and true SINRs.
     """
-    (all_layers, counts, wanted), risks, width = so_far, Risk(*constants), users.shape[2]
+    (all_layers, counts, wanted), width = so_far, users.shape[2]
     rest, whole, before = np.zeros((counts.shape[1], 3, width)), np.zeros((3, width)), np.zeros((1, width))
-    predicted_terms, true_terms = (
-        np.zeros((all_layers.shape[2], LANES)),
-        np.zeros((all_layers.shape[2], LANES)),
-    )
+    terms = np.zeros((all_layers.shape[2], LANES)), np.zeros((all_layers.shape[2], LANES))
     for env in range(len(counts)):
         traits = users[env]
         _sum_blocks(
@@ -155,100 +194,16 @@ def pick_gains(
         )
         for column in range(0, width, LANES):
             sums = read(whole, _COUNT, column), read(whole, _PREDICTED, column), read(whole, _TRUE, column)
-            write(before, 0, column, _worth(link, risks, is_true, _users_from(traits, column), *sums))
+            write(before, 0, column, _worth(link, is_true, _users_from(traits, column), *sums))
         for band in range(counts.shape[1]):
-            layers, left = all_layers[env, band, : counts[env, band]], rest[band]
-            predicted, true = after[0][env, band], after[1][env, band]
+            layers, tables = all_layers[env, band, : counts[env, band]], (traits, before, rest[band])
+            sinrs = after[0][env, band], after[1][env, band]
             for column in range(0, width, LANES):
-                if not any_wanted(wanted[env, band], column, LANES):
-                    continue
-                for j in range(len(layers) + 1):
-                    term = _term(link, read(true, j, column))
-                    write(true_terms, j, 0, term)
-                    write(
-                        predicted_terms,
-                        j,
-                        0,
-                        _term(link, read(predicted, j, column)) if link == NR and is_true else term,
-                    )
-                new_predicted, new_true = (
-                    read(predicted_terms, len(layers), 0),
-                    read(true_terms, len(layers), 0),
-                )
-                own = others = joined = repeated(0.0)
-                for first, row in enumerate(layers):
-                    # 1 in the lanes of the candidates that are further rows of this layer's user
-                    distance = read(traits, USER, column) - traits[USER, row]
-                    joins, is_first = larger(1.0 - distance * distance, 0.0), True
-                    count = joins + left[_COUNT, row]
-                    predicted_sum = joins * new_predicted + left[_PREDICTED, row]
-                    true_sum = joins * new_true + left[_TRUE, row]
-                    for j in range(len(layers)):
-                        if traits[USER, layers[j]] == traits[USER, row]:
-                            is_first, count = is_first and j >= first, count + 1.0
-                            predicted_sum = predicted_sum + read(predicted_terms, j, 0)
-                            true_sum = true_sum + read(true_terms, j, 0)
-                    if is_first:
-                        worth = _worth(
-                            link, risks, is_true, _user_of(traits, row), count, predicted_sum, true_sum
-                        )
-                        change = worth - before[0, row]
-                        own, others, joined = (
-                            own + joins * change,
-                            others + (1.0 - joins) * change,
-                            joined + joins,
-                        )
-                count = read(left, _COUNT, column) + 1.0
-                predicted_sum = read(left, _PREDICTED, column) + new_predicted
-                true_sum = read(left, _TRUE, column) + new_true
-                worth = _worth(
-                    link, risks, is_true, _users_from(traits, column), count, predicted_sum, true_sum
-                )
-                write(out[OWN, env], band, column, own + (1.0 - joined) * (worth - read(before, 0, column)))
-                write(out[OTHERS, env], band, column, others)
-
-
-@lean_kernel
-def _next_best(
-    gains: np.ndarray, free: np.ndarray, mask: np.ndarray, first: int, rows: int
-) -> tuple[int, int]:
-    """The sub-band and the row of a user's best free pick that is not in the ``mask`` yet, or −1 twice."""
-    best_band = best_row = -1
-    for band in range(len(free)):
-        for row in range(first, first + rows):
-            is_left = free[band, row] and not mask[band, row]
-            if is_left and (best_band < 0 or gains[band, row] > gains[best_band, best_row]):
-                best_band, best_row = band, row
-    return best_band, best_row
-
-
-@lean_kernel
-def offer_picks(
-    free: np.ndarray,
-    gains: np.ndarray,
-    rates: np.ndarray,
-    left: np.ndarray,
-    rows_per_user: int,
-    mask: np.ndarray,
-) -> None:
-    """Mark in ``mask`` those ``free`` picks (B, F, N) that a user who has ``left`` (B, N) to send can use.
-
-    All sub-bands pick at once, and each would otherwise take the same short queue for itself. So a user is offered
-    on its sub-bands of most gain, until the ``rates`` there would cover what is left.
-    """
-    for env in range(len(free)):
-        for first in range(0, free.shape[2], rows_per_user):
-            uncovered = left[env, first]
-            while 0.0 < uncovered < math.inf:
-                band, best = _next_best(gains[env], free[env], mask[env], first, rows_per_user)
-                if band < 0:
-                    break
-                for row in range(first, first + rows_per_user):
-                    mask[env, band, row] = free[env, band, row]
-                uncovered -= rates[env, band, best]
-            for band in range(free.shape[1] if uncovered == math.inf else 0):
-                for row in range(first, first + rows_per_user):
-                    mask[env, band, row] = free[env, band, row]
+                if any_wanted(wanted[env, band], column, LANES):
+                    _load_terms(link, is_true, sinrs, len(layers) + 1, column, terms)
+                    own, others = _band_gains(link, is_true, tables, layers, terms, column)
+                    write(out[OWN, env], band, column, own)
+                    write(out[OTHERS, env], band, column, others)
 
 
 @kernel
@@ -278,7 +233,7 @@ class Blocks:
         self._link, self._rows_per_user = link, link.config.rows_per_user
         has_own_rates = link.memoryless(link.config) and not link.is_shannon
         self._kind = NR if link.has_blocks else GIVEN_RATES if has_own_rates else SHANNON
-        self.need = np.where(resend_size > 0, RISK[0].resend_share * resend_size, queued)
+        self.need = np.where(resend_size > 0, RESEND_SHARE * resend_size, queued)
         """The sum of rates (B, N) past which a grant brings nothing."""
         backoff = 10 ** (-offset_db / 10)
         users = np.broadcast_to(np.arange(weights.shape[1]) // self._rows_per_user, weights.shape)
@@ -301,7 +256,7 @@ class Blocks:
         counted_on = predicted if self._kind == NR else known
         out, so_far = np.zeros((2, *layers.picked.shape)), (layers.rows, layers.counts, wanted)
         now, after = (layers.picked, counted_on[0], known[0]), (counted_on[1], known[1])
-        link = self._kind, tuple(RISK[0]), true is not None
+        link = self._kind, true is not None
         pick_gains(*link, self._users, self._rows_per_user, so_far, now, after, out)
         return out
 

@@ -18,15 +18,17 @@ LARGEST_RATIO = 10.0  # Feedback changes what is believed of a gain or a rate by
 IDLE_WEIGHT = 1e-12  # Rows with no weight still get beams, where a schedule must be filled.
 # Without ``resend_size``, a failed block is taken to have had this share of the band at its user's ``link_rate``.
 USUAL_GRANT = 0.4
-BEAM_SNR_SHARE = [
-    0.5,
-    0.75,
-]  # The beams are chosen for this share of a layer's SNR, which the link and the others leave.
+CAUTION = 0.75  # In the choice of beams, a stale estimate's SNR is multiplied by its ρ² to this power.
 
 
 def from_log(entry: np.ndarray) -> np.ndarray:
     """x, for an entry that is observed as ``log2(1 + x)``."""
     return np.expm1(entry * entry.dtype.type(math.log(2)))
+
+
+def relative(weights: np.ndarray) -> np.ndarray:
+    """Weights (B, N) over the largest of each sub-env."""
+    return weights / np.maximum(weights.max(axis=1, keepdims=True), 1e-300)
 
 
 @cache
@@ -84,7 +86,7 @@ class Knowledge:
             weights = resends_first(
                 satisfiable_first(weights, self.entry("late_share")), self.resend_size > 0
             )
-        return weights / np.maximum(weights.max(axis=1, keepdims=True), 1e-300)
+        return relative(weights)
 
     def choose_beams(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The beams (B, K) for rows of these ``weights``, and which rows (B, N) were given a beam of their own.
@@ -93,12 +95,8 @@ class Knowledge:
         """
         config = self.config
         beams, matched = np.empty((len(weights), config.beams), np.int64), np.zeros(weights.shape, np.bool_)
-        demand = weights * self.feedback * (self.queued + self.resend_size > 0)
-        demand /= np.maximum(demand.max(axis=1, keepdims=True), 1e-300)
-        usable = 10 ** (-self.offset_db / 10) * (
-            self.errors.correlation ** BEAM_SNR_SHARE[1] if self.errors else 1.0
-        )
-        usable *= BEAM_SNR_SHARE[0] if config.stages.link.has_blocks else 1.0
+        demand = relative(weights * self.feedback * (self.queued + self.resend_size > 0))
+        usable = 10 ** (-self.offset_db / 10) * (self.errors.correlation**CAUTION if self.errors else 1.0)
         for env, estimate in enumerate(self.estimate):
             snr = mean_power(estimate) * (self.power / config.streams) if self.has_estimate else self.snr[env]
             snr = snr * usable[env, :, None]

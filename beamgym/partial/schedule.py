@@ -6,12 +6,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from beamgym.engine.observation import Observation
+from beamgym.engine.step import Pipeline
 from beamgym.errors import InputError, one_of
-from beamgym.partial.blocks import Blocks, offer_picks
+from beamgym.partial.blocks import Blocks
 from beamgym.partial.checks import checked_beams, checked_choices, checked_observations, checked_weights
 from beamgym.partial.features import FEATURES, Features, by_user
-from beamgym.partial.knowledge import Knowledge
+from beamgym.partial.knowledge import Knowledge, relative
 from beamgym.partial.memory import Memory
+from beamgym.partial.offers import offer_picks
 from beamgym.partial.rzf import CLEAR, EXACT, PREDICTED
 from beamgym.partial.sinrs import Layers, Precoding, on_beams, padded
 from beamgym.partial.truth import Downlinks, Truth, env_weights
@@ -83,43 +85,14 @@ class PartialSchedule:
 
         self._weights = known.tuned_weights() if self.priorities == "tuned" else known.entry("weights")
         if self._given_weights is not None:
-            self._weights = self._given_weights / np.maximum(
-                self._given_weights.max(axis=1, keepdims=True), 1e-300
-            )
+            self._weights = relative(self._given_weights)
         matched = np.zeros(self._weights.shape, np.bool_)
         if given_beams is None:
             given_beams, matched = known.choose_beams(self._weights)
         # As in the env, the beams are in increasing order, and the unused places come last.
-        self._beams = beams = np.sort(given_beams.astype(np.uint64), axis=1).astype(np.int64)
-        counts = (beams != NOBODY).sum(axis=1)
-        errors = known.errors and EstimateError(known.errors.correlation, on_beams(known.errors.power, beams))
-        self._precoding = Precoding(
-            pipeline,
-            on_beams(known.estimate, beams),
-            errors,
-            counts,
-            known.entry("weights"),
-            known.band_noise,
-        )
-        self._sinrs, self._band_noise = self._precoding.new_sinrs(3), known.band_noise
-        self._features = Features(known, self._precoding, beams, matched, self._weights)
-        sends = known.data_share > 0
-        self._per_slot = (
-            np.where(sends, known.data_share, 1.0) * pipeline.sounding.data_share(counts) / config.subbands
-        )
-        queued, resend_size = (each / self._per_slot[:, None] for each in (known.queued, known.resend_size))
-        self._blocks = Blocks(pipeline.link, self._weights, queued, resend_size, known.offset_db)
-        self._predicts_as_link = known.has_estimate and (
-            config.stages.sounding.exact or "estimate_error" in seen
-        )
+        self._beams = np.sort(given_beams.astype(np.uint64), axis=1).astype(np.int64)
         self._compared = {key: seen[key].copy() for key in _COMPARED}
-        self._truth: Truth | None = None
-
-        bands = (batch, config.subbands)
-        picked = padded(np.zeros((*bands, config.receivers)))
-        self._layers = Layers(np.full((*bands, config.streams), NOBODY), np.zeros(bands, np.int64), picked)
-        self._open = np.repeat(sends[:, None], config.subbands, axis=1)
-        self._next_turn()
+        self._open_slot(pipeline, known, matched)
 
     @property
     def done(self) -> bool:
@@ -205,6 +178,29 @@ class PartialSchedule:
         heaviest = self._true_weights().max(axis=1)
         return self._features.unit * self._per_slot * np.where(heaviest > 0, heaviest, 1.0)
 
+    def _open_slot(self, pipeline: Pipeline, known: Knowledge, matched: np.ndarray) -> None:
+        """Work out all that holds for the whole slot, once its weights and beams are settled."""
+        config, beams, sends = self._config, self._beams, known.data_share > 0
+        counts, estimate = (beams != NOBODY).sum(axis=1), on_beams(known.estimate, beams)
+        errors = known.errors and EstimateError(known.errors.correlation, on_beams(known.errors.power, beams))
+        self._precoding = Precoding(
+            pipeline, estimate, errors, counts, known.entry("weights"), known.band_noise
+        )
+        self._sinrs = self._precoding.new_sinrs(3)
+        self._features = Features(known, self._precoding, beams, matched, self._weights)
+        share = np.where(sends, known.data_share, 1.0) * pipeline.sounding.data_share(counts)
+        self._per_slot = share / config.subbands  # turns a sum of rates over sub-bands into an amount
+        queued, resend_size = (each / self._per_slot[:, None] for each in (known.queued, known.resend_size))
+        self._blocks = Blocks(pipeline.link, self._weights, queued, resend_size, known.offset_db)
+        self._predicts_as_link = known.has_estimate and "estimate_error" in known.seen
+        self._truth: Truth | None = None
+
+        bands = estimate.shape[:2]
+        picked = padded(np.zeros(estimate.shape[:3]))
+        self._layers = Layers(np.full((*bands, config.streams), NOBODY), np.zeros(bands, np.int64), picked)
+        self._open = np.repeat(sends[:, None], config.subbands, axis=1)
+        self._next_turn()
+
     def _present(self) -> _Turn:
         if self._turn is None:
             raise InputError("This schedule has no slot yet. Call begin() with the env's observations first.")
@@ -257,7 +253,9 @@ class PartialSchedule:
             return np.zeros(wanted.shape)
         if self._truth is None:
             predicted = self._sinrs.of_kind(PREDICTED) if self._predicts_as_link else None
-            self._truth = Truth(downlinks, self._beams, self._true_weights(), predicted, self._band_noise)
+            self._truth = Truth(
+                downlinks, self._beams, self._true_weights(), predicted, self._precoding.noise
+            )
         return self._truth.values(self._layers, wanted)
 
     def _true_weights(self) -> np.ndarray:

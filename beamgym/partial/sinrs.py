@@ -123,7 +123,7 @@ class Precoding:
         self._config, self._power = config, power = precoder.config, precoder.batch.power
         self.estimate, self.errors, self._beams, self._weights = estimate, errors, beams, weights
         self._spare_antennas = receiver.spare_antennas(config)
-        self._noise, self._levels = noise, padded(1 / noise.reshape(-1, noise.shape[2]))
+        self.noise, self._levels = noise, padded(1 / noise.reshape(-1, noise.shape[2]))
         self.planar = _planar(estimate, power**0.5)
         """The estimate (B · F, K, 2, W), scaled to a total power of 1."""
         is_rzf = precoder.is_rzf or precoder.is_robust_rzf
@@ -146,7 +146,7 @@ class Precoding:
             self._run(predicted_sinrs, layers, wanted, self._error_table, self._levels, spare, flat)
         elif wanted.any():
             trials = self._trials(layers, wanted)
-            noise = self._noise[trials.at][..., None]
+            noise = self.noise[trials.at][..., None]
             exact = errors = EstimateError(np.ones(trials.rows.shape), np.zeros(trials.estimates.shape))
             if trials.errors:
                 errors = trials.errors._replace(power=trials.errors.power / noise)

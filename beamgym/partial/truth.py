@@ -1,5 +1,6 @@
 """The true state of one slot, from which the values of picks come. No feature may depend on it."""
 
+import warnings
 from collections.abc import Callable, Iterator
 from itertools import groupby
 
@@ -93,8 +94,17 @@ class Truth:
         self._channels = _true_channels(downlinks, beams)
         self._precoding = _true_precoding(downlinks, beams, self._channels, noise)
         self._true = self._precoding.new_sinrs(1)
-        self._own = self._precoding.new_sinrs(3) if pipeline.link.predicts and predicted is None else None
+        # With an exact estimate, link adaptation knows the true SINR, unless other cells change it.
+        link = pipeline.link
+        can_differ = link.predicts and (not pipeline.sounding.exact or link.config.cells > 1)
+        self._own = self._precoding.new_sinrs(3) if can_differ and predicted is None else None
         self._predicted = self._own.of_kind(PREDICTED) if self._own else predicted or self._true.of_kind(0)
+        if not (link.has_blocks or link.memoryless(link.config)):
+            warnings.warn(
+                "A link of your own that has state gives no rate for a pick that is not played, so the values take "
+                "Shannon's rate in its place.",
+                stacklevel=4,
+            )
         share = gathered(downlinks, lambda each, envs: each.frame.data_shares(envs)) / noise.shape[1]
         self._per_slot = share * pipeline.sounding.data_share((beams != NOBODY).sum(axis=1))
         queued, resend_size, offset_db = gathered(downlinks, _link_state).transpose(1, 0, 2)

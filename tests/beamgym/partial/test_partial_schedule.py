@@ -1,6 +1,7 @@
 """PartialSchedule: its values against the env itself, what its features may know, its masks, and bad input."""
 
 import copy
+from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
@@ -11,6 +12,8 @@ from beamgym import InputError, LayerPolicy, PartialSchedule
 from beamgym.partial import FEATURES
 from beamgym.partial.knowledge import Knowledge
 from beamgym.partial.memory import Memory
+from tests.oracles.network import small_network
+from tests.oracles.pick_values import nr_slot_worth
 
 # Its kernels take 20 s to compile, which the quick tests cannot spare.
 pytestmark = pytest.mark.slow
@@ -77,6 +80,7 @@ def capped(sinr):
         {**AGED, **PHONES, "action": "powers", "frame": "DDSU", "overhead": 0.2, "pilot_cost": 0.02},
         {**AGED, **PHONES, "receiver": "mrc", "precoder": "zf", "action": "powers"},
         {**PHONES, "receiver": first_antennas, "precoder": matched_filter, "link": capped},
+        {**AGED, "precoder": "robust-wmmse"},
         {"precoder": "mrt", "subbands": 2, "traffic": "bernoulli", "intensity": 0.9},
         {"subbands": 3, "traffic": "bernoulli", "intensity": 0.6, "user_antennas": 2, "csi": "reported"},
     ],
@@ -211,8 +215,7 @@ def test_without_the_estimators_output_it_finds_about_the_same_errors():
     np.testing.assert_allclose(found.correlation[0], expected.correlation, atol=0.15)
 
 
-def test_the_nr_value_ranks_picks_as_the_link_delivers():
-    """Its mean over a schedule's picks is close to what the link then delivers, with failures and the outer loop."""
+def test_the_nr_values_add_up_to_about_what_the_link_delivers():
     envs, observations, schedule = make(
         batch=4, slots=40, **{**NR, "reward": "weighted_rate", "speed_mps": 0.1}
     )
@@ -227,6 +230,64 @@ def test_the_nr_value_ranks_picks_as_the_link_delivers():
         observations, rewards, *_ = envs.step(schedule.action)
         paid += rewards.sum()
     assert 0.85 < valued / paid < 1.35
+
+
+@pytest.mark.parametrize(
+    "keywords", [{"full_observation": False}, {**PHONES, "traffic": "xr", "slot_ms": 4.0}]
+)
+def test_the_nr_value_is_the_documented_formula(keywords):
+    envs, observations, schedule = make(slots=8, **{**NR, "speed_mps": 2.0, **keywords})
+    rng, rows, resends, checked = np.random.default_rng(0), envs.config.receivers, 0, 0
+    for _ in range(6):
+        resends += observations["resend"].sum()
+        while not schedule.done:
+            values, before = schedule.values(), nr_slot_worth(envs, schedule.action)
+            for band, row in np.argwhere(schedule.mask[0, :, :-1])[::4]:
+                action = schedule.action
+                action[0, band * rows + row] = 1.0
+                added = nr_slot_worth(envs, action)[0] - before[0]
+                assert values[0, band, row] == pytest.approx(added, rel=1e-4, abs=1e-5 * abs(before[0]))
+                checked += 1
+            schedule.pick(random_rows(schedule, rng))
+        observations = envs.step(schedule.action)[0]
+        schedule.begin(observations)
+    assert resends and checked > 20
+
+
+@pytest.mark.parametrize("keywords", [{}, {**PHONES, "subbands": 2, "csi": "reported"}])
+def test_in_a_network_a_value_holds_if_the_neighbours_send_as_before(keywords):
+    sizes = small_network(action="flexible", coherence_steps=50, report_beta=0.5, weighting="pf", **keywords)
+    envs = gym.make_vec("beamgym:BeamSched-v0", 3, cells=3, **sizes)
+    schedule = PartialSchedule(envs)
+    before = play_greedily(schedule, envs.reset(seed=0)[0])
+    for _ in range(40):  # until the users' reports, on which the precoders depend, have settled
+        observations = envs.step(before)[0]
+    schedule.begin(observations)
+    total, rng = 0.0, np.random.default_rng(0)
+    while not schedule.done:
+        choices = random_rows(schedule, rng)
+        total += schedule.values(choices)[1].sum()
+        schedule.pick(choices)
+    before[1] = schedule.action[1]
+    assert total == pytest.approx(played(envs, before)[1], rel=1e-3) and total > 0
+
+
+def test_a_link_with_state_gets_a_warning():
+    class Counting:
+        def reset(self, rng):
+            self.calls = 0
+
+        def __call__(self, sinr):
+            return np.log2(1 + sinr) / 2
+
+    _, _, schedule = make(link=Counting())
+    with pytest.warns(UserWarning, match="Shannon's rate in its place"):
+        assert schedule.values().all()
+
+
+def test_every_feature_is_in_the_manual():
+    page = (Path(__file__).parents[3] / "docs" / "learning.md").read_text(encoding="utf-8")
+    assert [name for name in FEATURES if f"`{name}`" not in page] == []
 
 
 def test_a_short_queue_is_not_offered_on_every_sub_band():
