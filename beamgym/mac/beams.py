@@ -10,7 +10,11 @@ from beamgym.compute.simd_real import log1p, read, write
 @kernel
 def covering_beams(snr: np.ndarray, demand: np.ndarray, count: int) -> np.ndarray:
     """``count`` beams, in the greedy order for ``Σ_n demand_n log(1 + Σ_beams snr[n, beam])``."""
-    users, antennas = np.flatnonzero(demand > 0.0), snr.shape[1]
+    users, found, antennas = np.empty(len(demand), np.int64), 0, snr.shape[1]
+    for user in range(len(demand)):  # np.flatnonzero would take longer to compile than all the rest.
+        users[found] = user
+        found += demand[user] > 0.0
+    users = users[:found]
     width = (antennas + LANES - 1) // LANES * LANES
     table, values = np.zeros((len(users), width)), np.empty((1, width))
     for row, n in enumerate(users):

@@ -1,12 +1,13 @@
 """Write less LLVM code for a kernel. Python writes it an instruction at a time, and LLVM would delete most of it."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from functools import cached_property
 from typing import Any
 
 from llvmlite import ir as llvm
 from numba import types
 from numba.core import ir
+from numba.core.analysis import compute_cfg_from_blocks
 from numba.core.cpu import CPUContext
 from numba.core.lowering import Lower
 from numba.core.runtime.context import NRTContext
@@ -97,6 +98,28 @@ class KernelLower(Lower):
         super().lower_normal_function(description)
         if not self.flags.debuginfo:  # A debugger's notes use values too.
             _drop_unused(self.function)
+
+    def post_block(self, block: Any) -> None:
+        """Mark each loop as not to be unrolled for a length that is known only at run time.
+
+        The loops here are short, so the copies would gain nothing, and they are a good part of LLVM's work.
+        """
+        super().post_block(block)
+        for mark in self._loop_marks.get(id(block), ()):
+            self.builder.block.terminator.set_metadata("llvm.loop", mark)
+
+    @cached_property
+    def _loop_marks(self) -> dict[int, list[Any]]:
+        """The mark of each loop, under the id of each block that jumps back to its start."""
+        graph, marks = compute_cfg_from_blocks(self.blocks), defaultdict(list)
+        hint = self.module.add_metadata(["llvm.loop.unroll.runtime.disable"])
+        for loop in graph.loops().values():
+            mark = llvm.MDValue(self.module, [], str(len(self.module.metadata)))
+            mark.operands = mark, hint  # LLVM tells loops apart by marks that refer to themselves.
+            for label, _ in graph.predecessors(loop.header):
+                if label in loop.body:
+                    marks[id(self.blocks[label])].append(mark)
+        return marks
 
     def _is_borrowed(self, assignment: Any) -> bool:
         value = assignment.value
