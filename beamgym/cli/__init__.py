@@ -21,6 +21,7 @@ COMMANDS = {
     "inspect": "show what is understood of a channel file",
     "calibrate": "set our TR 38.901 distributions beside 3GPP's",
     "render": "write a GIF of a policy at work",
+    "compile": "build the kernels ahead of time, on all cores",
 }
 
 

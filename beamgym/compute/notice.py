@@ -2,8 +2,8 @@
 
 import os
 import sys
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 
 NOTICE_VARIABLE = "BEAMGYM_COMPILE_NOTICE"
 NOTICE = (
@@ -39,6 +39,17 @@ def announce_compiling(module: str = "beamgym") -> None:
 
         with suppress(OSError, ValueError):  # The stream is full or closed.
             tqdm.write(f"beamgym: compiling {part}." + ("" if announced else f" {NOTICE}"), file=sys.stderr)
+
+
+@contextmanager
+def muted_notice() -> Iterator[None]:
+    """Announce nothing in this block, nor in the processes that it starts."""
+    usual = os.environ.get(NOTICE_VARIABLE, "1")
+    os.environ[NOTICE_VARIABLE] = "0"
+    try:
+        yield
+    finally:
+        os.environ[NOTICE_VARIABLE] = usual
 
 
 def relay_notice(relay: Callable[[], None]) -> None:
