@@ -74,10 +74,10 @@ def use_env(setting: Setting) -> None:
 def use_policy(setting: Setting, name: str) -> None:
     """Evaluate a policy, and let it decide for a vector env."""
     env_id, keywords = setting
-    if (
-        env_id not in NETWORKS
-    ):  # There it would drop the network three more times, to ask for the same decisions.
-        beamgym.evaluate(name, env_id, 1, **keywords | {"max_episode_steps": 3})
+    # An evaluation would drop a network three more times, to ask for the same decisions.
+    if env_id not in NETWORKS:
+        bound = {} if name == "exhaustive" else {"optimum": False}  # It is slow, and once is enough.
+        beamgym.evaluate(name, env_id, 1, **keywords | bound | {"max_episode_steps": 3})
     envs = _make(setting, True)
     policy = beamgym.make_policy(name, envs)
     _play(envs, lambda observation: policy.predict(observation)[0], 2)

@@ -68,7 +68,7 @@ CHOSEN = "|".join(
     [
         r"^envs: BeamSched-(Small-v0.*|NR-(FTP-|XR-)?v.|Network-v0 users=3)$",
         r"^(wrappers|agents): .*-(NR-(FTP-|XR-)?v0|NR-v1|Small-v0)$",
-        r"^solvers: .*Sched-(v0|NR-v0|Small-v0 precoder.*)$",
+        r"^solvers: (.*Sched-(NR-)?v0|exhaustive .*Small-v0|pf-greedy .*Small-v0 precoder.*)$",
         r"^training: (moves BeamSched-NR-v0|pairs .* beams=6)$",
     ]
 )
