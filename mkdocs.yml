@@ -24,6 +24,7 @@ nav:
       - model.md
       - radio.md
       - phones.md
+      - network.md
       - stages.md
       - scenarios.md
       - tr38901.md
