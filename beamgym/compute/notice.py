@@ -22,10 +22,10 @@ PARTS = {
 }
 ANNOUNCED_VARIABLE = "BEAMGYM_COMPILE_ANNOUNCED"  # Children inherit it, and so repeat no line.
 
-_relay: Callable[[], None] | None = None
+_relay: Callable[[str], None] | None = None
 
 
-def announce_compiling(module: str = "beamgym") -> None:
+def announce_compiling(module: str) -> None:
     """Name on stderr the part that a kernel's ``module`` belongs to, once. ``BEAMGYM_COMPILE_NOTICE=0`` mutes it."""
     part = next((name for prefix, name in PARTS.items() if f"{module}.".startswith(f"{prefix}.")), module)
     announced = os.environ.get(ANNOUNCED_VARIABLE, "")
@@ -33,7 +33,7 @@ def announce_compiling(module: str = "beamgym") -> None:
         return
     os.environ[ANNOUNCED_VARIABLE] = f"{announced},{part}"
     if _relay is not None:
-        _relay()
+        _relay(module)
     elif sys.stderr is not None:
         from tqdm import tqdm
 
@@ -52,7 +52,7 @@ def muted_notice() -> Iterator[None]:
         os.environ[NOTICE_VARIABLE] = usual
 
 
-def relay_notice(relay: Callable[[], None]) -> None:
-    """Call ``relay()`` in place of printing, so that a parent can print one notice for all its workers."""
+def relay_notice(relay: Callable[[str], None]) -> None:
+    """Call ``relay(module)`` in place of printing, so that a parent can print one notice for all its workers."""
     global _relay
     _relay = relay

@@ -20,7 +20,6 @@ from beamgym.jobs.job import Failure, Job, attempt_serialised, lost_worker, seri
 from beamgym.jobs.limits import ONE_THREAD
 
 ATTEMPTS = 3
-_COMPILING = "compiling"  # what a worker may send ahead of a reply
 
 # Before any import can print, the pipes move off the standard streams. Ctrl-C is the parent's to handle.
 _START = """
@@ -53,7 +52,7 @@ def serve(requests: int, replies: int) -> None:
             pickle.dump(message, pipe)
             pipe.flush()
 
-        relay_notice(lambda: send(_COMPILING))
+        relay_notice(send)  # Ahead of a reply, it sends the name of a module whose kernels compile.
         while True:
             send(attempt_serialised(*inbox.get()))
 
@@ -78,7 +77,7 @@ class _Workers:
                 process.stdin.flush()
                 while isinstance(reply := pickle.load(process.stdout), str):
                     with self._lock:
-                        announce_compiling()
+                        announce_compiling(reply)
                 return reply
             except (EOFError, OSError, pickle.UnpicklingError):
                 _reap(process)

@@ -15,7 +15,7 @@ from beamgym.jobs.processes import ATTEMPTS
 
 
 def draw(seed):
-    announce_compiling()
+    announce_compiling("baselines.igs.greedy")
     print("noise on standard output must not reach the worker's pipe")
     return np.random.default_rng(seed).random(3)
 
@@ -64,7 +64,7 @@ def test_workers_match_this_process_and_lose_nothing_to_a_crash(tmp_path, monkey
         Job("threads", threads),
     ]
     finished = run_jobs(troubled + sound, workers=2)
-    assert capfd.readouterr().err.count(NOTICE) == 1
+    assert capfd.readouterr().err.count(f"compiling IGS. {NOTICE}") == 1
     for key, value in run_jobs(sound).require_all().items():
         np.testing.assert_array_equal(finished.values[key], value)
     assert [finished.values[key] for key in ("once", "closure", "threads")] == ["survived", 7, ["1", 1]]
