@@ -4,7 +4,7 @@
 
 itu            the set-up of TR 37.910 with 19 sites, beside ITU's requirement and the companies' results
 cut            hearing only the strongest cells through their real precoders, over hearing all 20
-schedulers     the schedulers with full buffers, and the single cell in place of the network
+schedulers     the greedy schedulers with full buffers, and the single cell in place of the network
 coordination   coordinated-rzf over robust-rzf
 files          file throughput against utilisation, and the same in the single cell
 video          the share of satisfied users against their number, and the same in the single cell
@@ -32,7 +32,7 @@ ITU_SETUP = {
 ITU_CHANNELS = {10: (9.36, 41.0, (11.04, 0.37)), 40: (38.88, 47.0, (13.39, 0.45))}
 ITU_REQUIREMENT = (7.8, 0.225)
 FILES_PER_S = (1.1, 2.5, 3.5)
-VIDEO_USERS = (10, 12, 14)
+VIDEO_USERS, SATISFIED = (10, 12, 14, 16), 0.9
 CELL_DROPS = 10
 
 
@@ -91,9 +91,7 @@ def cut(arguments: argparse.Namespace) -> Rows:
 
 def schedulers(arguments: argparse.Namespace) -> Rows:
     yield ["scheduler", "a cell's Mbit/s", "geometric mean", "5th percentile"]
-    results = {
-        f"`{name}`": _played(NETWORK, arguments, name) for name in (SOLVER, "pf-greedy", "round-robin")
-    }
+    results = {f"`{name}`": _played(NETWORK, arguments, name) for name in (SOLVER, "pf-greedy")}
     results[f"`{SOLVER}` in the single cell"] = _single_cell(NETWORK, results[f"`{SOLVER}`"], arguments)
     for title, result in results.items():
         band = result.sum_mbps / result.sum_rate
@@ -134,13 +132,20 @@ def files(arguments: argparse.Namespace) -> Rows:
 
 
 def video(arguments: argparse.Namespace) -> Rows:
+    """Each model is played until it satisfies fewer than 90% of its users."""
     yield ["users a cell", "model", "utilisation", "satisfied users, %", "late frames, %"]
+    cell_copes = True
     for users in VIDEO_USERS:
         network = _played(VIDEO, arguments, users=users)
-        results = {"network": network, "single cell": _single_cell(VIDEO, network, arguments, users=users)}
+        results = {"network": network}
+        if cell_copes:
+            results["single cell"] = _single_cell(VIDEO, network, arguments, users=users)
+            cell_copes = results["single cell"].satisfied_share >= SATISFIED
         for title, result in results.items():
             shares = (_mean(result, metric, ".1f", 100) for metric in ("satisfied_share", "late_share"))
             yield [str(users), title, f"{result.utilisation:.0%}", *shares]
+        if network.satisfied_share < SATISFIED:
+            return
 
 
 PARTS = {each.__name__: each for each in (itu, cut, schedulers, coordination, files, video)}
