@@ -10,6 +10,7 @@ import numpy as np
 from matplotlib.collections import PolyCollection
 from matplotlib.ticker import MaxNLocator
 
+from beamgym.compat.aliases import moved_names
 from beamgym.render.canvas import STYLE, Canvas, ScaleTops, bars
 from beamgym.render.cell import BEAM_COLOUR, USER_COLOUR, CellPanel
 from beamgym.render.grid import GridPanel
@@ -139,3 +140,6 @@ class Picture:
         )
         self._rate_bars.set_verts(bars(everyone, 0.4, 0.0, slot.rates))
         self._average.set_data(everyone, slot.average_rate)
+
+
+__getattr__ = moved_names(__name__)

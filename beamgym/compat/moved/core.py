@@ -16,6 +16,7 @@ MOVED: dict[str, tuple[str, ...]] = {
     "beamgym.precoding": ("beamgym.radio.rzf",),
     "beamgym.queues": ("beamgym.mac.queues", "beamgym.mac.traffic", "beamgym.engine.fused"),
     "beamgym.radio.nr": ("beamgym.radio.olla", "beamgym.radio.link", "beamgym.radio.mcs"),
+    "beamgym.render.picture": ("beamgym.render.canvas",),
     "beamgym.rewards": ("beamgym.mac.rewards", "beamgym.engine.fused_rewards"),
     "beamgym.schedule": ("beamgym.mac.schedule",),
     "beamgym.simulator": ("beamgym.engine.simulator",),
