@@ -70,7 +70,7 @@ NETWORKS: dict[str, dict[str, Any]] = {
         "users": 10,
         **changes,
     }
-    for traffic, changes in {"": {}, "-FTP": {"files_per_s": 2.5}, "-XR": {}}.items()
+    for traffic, changes in {"": {}, "-FTP": {"files_per_s": 2.5}, "-XR": {"users": 14}}.items()
 }
 """The ids of networks of such cells."""
 

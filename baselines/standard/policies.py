@@ -49,6 +49,7 @@ class StandardSolver(Solver):
     sets_priorities = False
     """Whether it uses the weighting that is tuned for the traffic, where the env's is only its id's preset."""
     resend_first = True
+    resend_share = RESEND_SHARE
 
     def __init__(
         self,
@@ -131,7 +132,7 @@ class StandardSolver(Solver):
         config, need = view.config, view.backlog
         if self.resend_first and config.stages.link.has_blocks:
             size = view.resend_size
-            need = np.where(size > 0, RESEND_SHARE * size, need)
+            need = np.where(size > 0, self.resend_share * size, need)
         data_share = (view.data_share + (view.data_share == 0)) * (1 - config.pilot_cost * config.beams)
         return need[..., :: config.rows_per_user] * (config.subbands / data_share)
 

@@ -36,16 +36,22 @@ def test_a_shipped_policy_serves_users_or_says_why_it_cannot(name, env_id):
 
 
 @pytest.mark.parametrize("env_id", BUSY)
-@pytest.mark.parametrize("name", wrappers.__all__)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * ("PerLayer" in name)) for name in wrappers.__all__]
+)
 def test_a_wrapper_keeps_to_its_spaces_and_serves_users(name, env_id):
     keywords = BUSY[env_id] | {"max_episode_steps": 13}
     inner = gym.make_vec(env_id, 2, **keywords) if name.startswith("Vector") else gym.make(env_id, **keywords)
     env, served = getattr(wrappers, name)(inner), 0.0
     env.reset(seed=0)
     env.action_space.seed(0)
-    for _ in range(48 if name == "OnePickPerStep" else 12):
+    for _ in range(48 if hasattr(env, "action_masks") else 12):
         masks = [env.action_masks().astype(np.int8)] if hasattr(env, "action_masks") else []
-        observation, *_, info = env.step(env.action_space.sample(*masks))
+        if "PerLayer" in name:  # The first choice that is allowed, on each sub-band.
+            action = masks[0].reshape(*env.action_space.shape, -1).argmax(axis=-1)
+        else:
+            action = env.action_space.sample(*masks)
+        observation, *_, info = env.step(action)
         assert observation in env.observation_space
         served += np.sum(info.get("served", 0.0))
     assert served > 0

@@ -15,6 +15,6 @@ __all__ = ["KernelCompiler", "shortcuts"]
 
 @contextmanager
 def shortcuts(codegen: Any) -> Iterator[None]:
-    """Take the shortcuts that are no part of ``KernelCompiler``. The caller holds Numba's compiler lock."""
+    """Take the shortcuts that ``KernelCompiler`` lacks, in Numba's ``codegen``. The caller holds the compiler lock."""
     with optimising_once(codegen), remembering_calls():
         yield

@@ -13,6 +13,12 @@ from tests.oracles.fixed_channels import FixedChannels, complex_normal
 pytestmark = pytest.mark.filterwarnings("ignore:.* has no effect here")
 
 SIZE = {"antennas": 8, "users": 6, "streams": 3, "coherence_steps": 3}
+# WMMSE and the coordinated precoder have twins of their own, in radio/test_wmmse.py and network/.
+OWN_TWINS = ("wmmse", "robust-wmmse", "coordinated-rzf")
+STAGES = {
+    "precoder": [name for name in CHOICES["precoder"] if name not in OWN_TWINS],
+    "action": CHOICES["action"],
+}
 QUEUES = {
     "pf": {},
     "pf with offset": {"pf_offset": 3.0},
@@ -64,14 +70,14 @@ def test_default_size_matches_the_twin(snr_db, power):
     assert len(list(follow_twin({"snr_db": snr_db, "power": power, "coherence_steps": 1}, 2, 12))) == 12
 
 
-@pytest.mark.parametrize("precoder", CHOICES["precoder"])
+@pytest.mark.parametrize("precoder", STAGES["precoder"])
 @pytest.mark.parametrize("action", CHOICES["action"])
 @pytest.mark.parametrize("extra", [{}, {"snr_db": 60, "beams": 24, "power": "per_user", "weighting": "pf"}])
 def test_each_precoder_and_action_matches_the_twin_at_the_default_size(precoder, action, extra):
     assert len(list(follow_twin({"precoder": precoder, "action": action, **extra}, 3, 6, -1.0))) == 6
 
 
-@pytest.mark.parametrize("precoder", CHOICES["precoder"])
+@pytest.mark.parametrize("precoder", STAGES["precoder"])
 @pytest.mark.parametrize("action", ["flexible", "powers"])
 def test_no_user_no_beam_and_fewer_beams_than_users_match_the_twin(precoder, action):
     keywords, met = {**SIZE, "streams": 4, "precoder": precoder, "action": action}, set()
@@ -84,7 +90,7 @@ def test_no_user_no_beam_and_fewer_beams_than_users_match_the_twin(precoder, act
 @pytest.mark.parametrize("seed", range(60))
 def test_random_mixes_of_stages_match_the_twin(seed):
     rng = np.random.default_rng(seed)
-    stages = {name: rng.choice(CHOICES[name]).item() for name in ("precoder", "action")}
+    stages = {name: rng.choice(STAGES[name]).item() for name in STAGES}
     keywords = {**random_keywords(rng), **stages, "weighting": "pf" if seed % 2 else "queues", "pf_beta": 0.9}
     keywords["snr_db"] = min(keywords["snr_db"], 60)
     for env, _, observation, reward, _ in follow_twin(keywords, seed, 8):

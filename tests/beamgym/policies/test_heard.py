@@ -50,7 +50,10 @@ CASES = [
 ]
 # These are fixed when the env is made.
 FIXED = {"config", "scorer", "action_space", "observation_space"}
-ATTRIBUTES = {name for name in dir(View) if not name.startswith("_")} - FIXED - {"weights_under"}
+IN_NETWORKS = {"interference", "leakage"}
+ATTRIBUTES = (
+    {name for name in dir(View) if not name.startswith("_")} - FIXED - IN_NETWORKS - {"weights_under"}
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore:.* has no effect here")
 
