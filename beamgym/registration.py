@@ -64,13 +64,14 @@ ENVIRONMENTS: dict[str, dict[str, Any]] = {
 """The ids that need no further keyword."""
 
 NETWORKS: dict[str, dict[str, Any]] = {
-    f"BeamSched-Network{traffic}-v0": {
-        **ENVIRONMENTS[f"BeamSched-NR{traffic}-v1"],
+    "BeamSched-Network-v0": {**_DENSE_URBAN, "sites": 7, "users": 10},
+    "BeamSched-Network-FTP-v0": {
+        **ENVIRONMENTS["BeamSched-NR-FTP-v1"],
         "sites": 7,
         "users": 10,
-        **changes,
-    }
-    for traffic, changes in {"": {}, "-FTP": {"files_per_s": 2.5}, "-XR": {"users": 14}}.items()
+        "files_per_s": 2.5,
+    },
+    "BeamSched-Network-XR-v0": {**ENVIRONMENTS["BeamSched-NR-XR-v1"], "sites": 7, "users": 14},
 }
 """The ids of networks of such cells."""
 

@@ -13,7 +13,7 @@ import gymnasium as gym
 import numpy as np
 
 from benchmarks.network import ITU_CHANNELS, ITU_SETUP, NETWORK, SOLVER
-from benchmarks.tables import TEST_SEED, Rows, measured, print_table, ratio
+from benchmarks.tables import TEST_SEED, Rows, measured, print_parts, ratio
 
 BAND, POWER, _ = ITU_CHANNELS[10]
 SETUP = {**ITU_SETUP, "sites": 7, "bandwidth_mhz": BAND, "tx_power_dbm": POWER, "max_episode_steps": 400}
@@ -54,7 +54,8 @@ def codebook_error_db() -> float:
     return round(10 * np.log10(np.median((1 / kept - 1) * of_layer / at_antenna)), 1)
 
 
-def causes(drops: int, jobs: int) -> Rows:
+def causes(arguments: argparse.Namespace) -> Rows:
+    drops, jobs = arguments.drops, arguments.jobs
     yield ["stand-in", "cell rate", "5th percentile"]
     error_db = codebook_error_db()
     feedback, receiver = {"csi_error_db": error_db}, {"receiver": "benchmarks.itu_gap:estimating_receiver"}
@@ -68,13 +69,5 @@ def causes(drops: int, jobs: int) -> Rows:
         yield [title, ratio(result, plain, "sum_rate"), ratio(result, plain, "p5_rate")]
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--drops", type=int, default=2)
-    parser.add_argument("--jobs", type=int, default=1)
-    arguments = parser.parse_args()
-    print_table(causes(arguments.drops, arguments.jobs))
-
-
 if __name__ == "__main__":
-    main()
+    print_parts(__doc__, {"causes": causes}, drops=2)

@@ -19,7 +19,7 @@ import numpy as np
 
 from beamgym.evaluation import Result
 from benchmarks.phones import ONE_ANTENNA
-from benchmarks.tables import Rows, chosen_parts, print_table, ratio, stored
+from benchmarks.tables import Rows, print_parts, ratio, stored
 
 NETWORK, FILES, VIDEO = (f"BeamSched-Network{traffic}-v0" for traffic in ("", "-FTP", "-XR"))
 SOLVER = "robust-greedy"
@@ -151,15 +151,5 @@ def video(arguments: argparse.Namespace) -> Rows:
 PARTS = {each.__name__: each for each in (itu, cut, schedulers, coordination, files, video)}
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("parts", nargs="*", metavar="PART", help="default: all")
-    parser.add_argument("--drops", type=int, default=2)
-    parser.add_argument("--jobs", type=int, default=1)
-    arguments = parser.parse_args()
-    for part in chosen_parts(parser, arguments.parts, PARTS):
-        print_table(PARTS[part](arguments))
-
-
 if __name__ == "__main__":
-    main()
+    print_parts(__doc__, PARTS, drops=2)

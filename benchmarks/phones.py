@@ -12,7 +12,7 @@ Ratios have paired 95% intervals over test drops.
 import argparse
 from typing import Any
 
-from benchmarks.tables import Rows, chosen_parts, print_table, ratio, stored
+from benchmarks.tables import Rows, print_parts, ratio, stored
 
 CELL, VIDEO, SOLVER = "BeamSched-NR-v1", "BeamSched-NR-XR-v1", "robust-greedy"
 ONE_ANTENNA = {"user_antennas": 1, "user_layers": 1, "user_polarisations": 1}
@@ -81,15 +81,5 @@ def capacity(arguments: argparse.Namespace) -> Rows:
 PARTS = {each.__name__: each for each in (parts, order, capacity)}
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("parts", nargs="*", metavar="PART", help="default: all")
-    parser.add_argument("--drops", type=int, default=10)
-    parser.add_argument("--jobs", type=int, default=1)
-    arguments = parser.parse_args()
-    for part in chosen_parts(parser, arguments.parts, PARTS):
-        print_table(PARTS[part](arguments))
-
-
 if __name__ == "__main__":
-    main()
+    print_parts(__doc__, PARTS, drops=10)

@@ -2,7 +2,7 @@
 
 import argparse
 import math
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -56,3 +56,14 @@ def chosen_parts(parser: argparse.ArgumentParser, given: list[str], known: Colle
     if unknown := set(given) - set(known):
         parser.error(f"unknown part {unknown.pop()!r}; choose from {', '.join(known)}")
     return given or list(known)
+
+
+def print_parts(description: str | None, parts: Mapping[str, Callable[[Any], Rows]], drops: int) -> None:
+    """The command line of a benchmark whose ``parts`` are tables, each made from ``--drops`` and ``--jobs``."""
+    parser = argparse.ArgumentParser(description=description, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("parts", nargs="*", metavar="PART", help="default: all")
+    parser.add_argument("--drops", type=int, default=drops)
+    parser.add_argument("--jobs", type=int, default=1)
+    arguments = parser.parse_args()
+    for part in chosen_parts(parser, arguments.parts, parts):
+        print_table(parts[part](arguments))
