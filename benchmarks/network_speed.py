@@ -4,7 +4,6 @@ import multiprocessing
 import resource
 import sys
 from collections.abc import Callable
-from functools import partial
 from importlib.util import find_spec
 
 import gymnasium as gym
@@ -16,6 +15,13 @@ from benchmarks.timing import Table, duration, median_seconds
 
 ENV_ID, SOLVER = "BeamSched-Network-v0", "robust-greedy"
 SLOTS, DOWNLINK_SLOTS = 20, 16  # one period of sounding
+# Sionna serves every user on every sub-band, so it cannot match the env's sizes exactly. These are the layers of each
+# user, and the antennas of each cell.
+SIONNA_SIZES = {
+    "Sionna, a stream for each user antenna, on all 64 ports": (4, 64),
+    "Sionna, two layers for each user, on all 64 ports": (2, 64),
+    "Sionna, one layer for each user, on the 16 selected beams": (1, 16),
+}
 
 
 def _settled(sites: int) -> tuple[Callable[[], None], Callable[[], None]]:
@@ -46,8 +52,8 @@ def _peak_megabytes(sites: int) -> float:
     )
 
 
-def _sionna_slot() -> Callable[[], object]:
-    """Sionna is handed the channels on the selected beams, and serves every user with one layer, 10 in a cell."""
+def _sionna_slot(layers: int, antennas: int) -> Callable[[], object]:
+    """Sionna is handed the channels of the 21 cells, in single precision, for one resource element in a sub-band."""
     import torch
     from sionna.phy.mimo import StreamManagement
     from sionna.phy.ofdm import LMMSEPostEqualizationSINR, ResourceGrid, RZFPrecodedChannel
@@ -55,12 +61,12 @@ def _sionna_slot() -> Callable[[], object]:
     torch.set_num_threads(thread_count())
     config = gym.make(ENV_ID).unwrapped.config
     cells, users = config.cells, config.users
-    streams = StreamManagement(np.eye(cells, dtype=int).repeat(users, axis=0), users)
-    grid = ResourceGrid(1, config.subbands, 30e3, num_tx=cells, num_streams_per_tx=users)
+    streams = StreamManagement(np.eye(cells, dtype=int).repeat(users, axis=0), users * layers)
+    grid = ResourceGrid(1, config.subbands, 30e3, num_tx=cells, num_streams_per_tx=users * layers)
     precoded, sinrs = RZFPrecodedChannel(grid, streams), LMMSEPostEqualizationSINR(grid, streams)
-    shape = (1, cells * users, config.user_antennas, cells, config.beams, 1, config.subbands)
-    channels, powers = torch.randn(shape, dtype=torch.complex64), torch.ones(1, cells, users)
-    estimates = channels[:, :, :1].contiguous()
+    shape = (1, cells * users, config.user_antennas, cells, antennas, 1, config.subbands)
+    channels, powers = torch.randn(shape, dtype=torch.complex64), torch.ones(1, cells, users * layers)
+    estimates = channels[:, :, :layers].contiguous()
     return lambda: sinrs(precoded(channels, powers, estimates, alpha=0.1), torch.tensor([0.1]))
 
 
@@ -68,18 +74,15 @@ def slots() -> Table:
     """All of a period's time is charged to its downlink slots. Memory is the peak of a whole new process."""
     (small, deciding), (large, _) = _settled(7), _settled(19)
     runs = {"21 cells": small, f"21 cells, with `{SOLVER}` deciding": deciding, "57 cells": large}
-    times = median_seconds(runs | ({"Sionna": _sionna_slot()} if find_spec("sionna") else {}))
-    sionna, table = (
-        times.pop("Sionna", None),
-        [["a downlink slot", "time", "over 21 cells", "against Sionna", "memory"]],
-    )
-    for (name, total), sites in zip(times.items(), (7, None, 19), strict=True):
+    theirs = {name: _sionna_slot(*sizes) for name, sizes in SIONNA_SIZES.items() if find_spec("sionna")}
+    times = median_seconds(runs | theirs)
+    times |= {name: times[name] / DOWNLINK_SLOTS for name in runs}
+    memory = {}
+    for name, sites in ("21 cells", 7), ("57 cells", 19):
         with multiprocessing.get_context("forkserver").Pool(1) as pool:
-            memory = f"{pool.apply(partial(_peak_megabytes, sites)):.0f} MB" if sites else ""
-        each = total / DOWNLINK_SLOTS
-        against = f"{sionna / each:.1f}×" if sionna and sites != 19 else ""
-        table.append([name, duration(each), f"{total / times['21 cells']:.2f}", against, memory])
-    return [
-        *table,
-        ["Sionna's precoder and SINR, 21 cells", duration(sionna) if sionna else "not installed", "", "", ""],
+            memory[name] = f"{pool.apply(_peak_megabytes, (sites,)):.0f} MB"
+    rows = [
+        [name, duration(taken), f"{taken / times['21 cells']:.2f}", memory.get(name, "")]
+        for name, taken in times.items()
     ]
+    return [["a downlink slot", "time", "over that of 21 cells", "memory"], *rows]

@@ -426,7 +426,10 @@ def test_a_policy_that_asks_for_values_must_know_the_instantaneous_channel():
     result = beamgym.compare(
         {"peeks": Peeking, "declared": Declared, "rule": LayerPolicy(by_gain)}, **options
     )
-    assert 'Set knows = "instantaneous"' in str(result) and "peeks" not in result.standings[0].results
+    assert 'Set knows = "instantaneous"' in " ".join(
+        str(result).split()
+    )  # The text is wrapped to the terminal.
+    assert "peeks" not in result.standings[0].results
     assert result["declared"].knows == "instantaneous" and result["rule"].knows == "feedback"
     assert result["declared"].geomean_rate > 1.05 * result["rule"].geomean_rate
 
