@@ -159,6 +159,5 @@ def _leakage(pipeline: Pipeline, config: Config, grant: Grant) -> np.ndarray:
     precoder, shape = pipeline.precoder, (*grant.users.shape[:2], config.beams, config.beams)
     if not (pipeline.network and isinstance(precoder, CoordinatedZeroForcing)):
         return np.zeros(shape, np.complex128)
-    granted = precoder.by_user(grant.spread(np.ones(grant.users.shape), config.receivers)) > 0
-    served = granted & (pipeline.accounts(grant.envs).backlog[:, None] > 0) & (grant.sizes[..., 1:] > 0)
+    served = grant.served(pipeline.accounts(grant.envs).backlog, config.rows_per_user)
     return precoder.avoidance * precoder.leakage(pipeline.network, grant, served).reshape(shape)

@@ -8,7 +8,7 @@ from beamgym.radio.ageing import EstimateError
 from beamgym.radio.coordination import CoordinatedZeroForcing
 from beamgym.radio.fading import Fading
 from beamgym.radio.grant import Grant
-from beamgym.radio.interference import NetworkInterference
+from beamgym.radio.interference import NetworkInterference, antenna_noise
 from beamgym.radio.paths import Paths
 from beamgym.radio.precoding import Precoder
 from beamgym.radio.receivers import Combiner, Receiver
@@ -54,7 +54,7 @@ class Air:
         errors = self._sounding.scheduled_errors(grant)
         errors = errors and EstimateError(*map(_stacked, errors))
         sizes, powers = _stacked(grant.sizes), None if grant.powers is None else _stacked(grant.powers)
-        served = self._served(grant, backlog) if network else np.zeros(0, np.bool_)
+        served = grant.served(backlog, self._config.rows_per_user) if network else np.zeros(0, np.bool_)
         if network and isinstance(precoder, CoordinatedZeroForcing):
             precoders = precoder.avoiding(estimated, sizes, errors, precoder.leakage(network, grant, served))
         else:
@@ -77,9 +77,8 @@ class Air:
             predicted = self._precoder.sinrs(
                 estimated, sent.precoders, sent.sizes, sent.powers, errors, spare_antennas
             )
-        elif (
-            predicts and network
-        ):  # Even a base station that knows its channels has only reports of the others'.
+        elif predicts and network:
+            # Even a base station that knows its channels has only reports of the others'.
             predicted = self._sinrs(sent, network.reported_covariances())
         return sinrs.reshape(shape), predicted.reshape(shape)
 
@@ -91,14 +90,9 @@ class Air:
             return self._receiver.sinrs(grant, sent.gains, sent.precoders, shares, noise)
         channels = cast(np.ndarray, sent.channels)
         if noise is not None:
-            by_row = np.einsum("efgaa->efga", noise.real)[grant.envs].reshape(*grant.users.shape[:2], -1)
+            by_row = antenna_noise(noise, grant.envs)
             channels = channels * np.take_along_axis(by_row, grant.users, axis=2)[..., None] ** -0.5
         return precoder.sinrs(_stacked(channels), sent.precoders, sent.sizes, sent.powers)
-
-    def _served(self, grant: Grant, backlog: np.ndarray) -> np.ndarray:
-        """Which users (E, F, U) are sent data on each sub-band."""
-        rows = grant.spread(np.ones(grant.users.shape), self._config.receivers)
-        return (self._precoder.by_user(rows) > 0) & (backlog[:, None] > 0) & (grant.sizes[..., 1:] > 0)
 
 
 def _stacked(values: np.ndarray) -> np.ndarray:

@@ -22,6 +22,12 @@ class Grant(NamedTuple):
         wide[np.arange(len(wide))[:, None], self.users.reshape(len(wide), -1)] = values.reshape(len(wide), -1)
         return wide[:, :-1].reshape(*self.users.shape[:2], receivers)
 
+    def served(self, backlog: np.ndarray, rows_per_user: int) -> np.ndarray:
+        """Which users (E, F, U) are sent data on each sub-band: those with a row, a beam and a ``backlog`` (E, U)."""
+        rows = self.spread(np.ones(self.users.shape), backlog.shape[1] * rows_per_user)
+        granted = rows.reshape(*rows.shape[:2], -1, rows_per_user).any(axis=3)
+        return granted & (backlog[:, None] > 0) & (self.sizes[..., 1:] > 0)
+
     def only(self, sending: np.ndarray) -> "Grant":
         """This grant, with nobody scheduled in the downlinks where ``sending`` (E,) is false."""
         by_band = sending[:, None, None]

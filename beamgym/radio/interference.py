@@ -22,6 +22,12 @@ class Report(NamedTuple):
     """(M,): what all the power on one beam would bring to the neighbours' active users, over their noise."""
 
 
+def antenna_noise(covariances: np.ndarray, envs: np.ndarray) -> np.ndarray:
+    """The diagonals (E, F, U · A) of these downlinks' ``covariances`` (B, F, G, S, S)."""
+    diagonals = np.einsum("efgaa->efga", covariances.real)[envs]
+    return diagonals.reshape(*diagonals.shape[:2], -1)
+
+
 class Interference(Stage):
     """A single cell. Any other cells are steady noise, which the channel model has put into the unit of the paths."""
 
@@ -121,21 +127,16 @@ class NetworkInterference(Interference):
         self.latest[envs] = self.thermal[envs]
         self.links.add_interference(envs, self.latest)
         self._weight[envs] = weight = self.report_beta * self._weight[envs] + 1
-        measured = self._antenna_noise(envs).reshape(*served.shape, -1).mean(axis=3)
+        measured = antenna_noise(self.latest, envs).reshape(*served.shape, -1).mean(axis=3)
         self._measured[envs] += (measured - self._measured[envs]) / weight[:, None, None]
         self._activity[envs] += (served.mean(axis=1) - self._activity[envs]) / weight[:, None]
-
-    def _antenna_noise(self, envs: np.ndarray) -> np.ndarray:
-        """The diagonals (E, F, U · A) of the latest covariances."""
-        diagonals = np.einsum("efgaa->efga", self.latest.real)[envs]
-        return diagonals.reshape(*diagonals.shape[:2], -1)
 
     def covariances(self, envs: np.ndarray) -> np.ndarray:
         """Those of the latest downlink slot, since the other cells have yet to decide on the next."""
         config = self.config
         if self.links.sharing == config.user_antennas:
             return self.latest[envs]
-        diagonals = self._antenna_noise(envs).reshape(len(envs), config.subbands, config.users, 1, -1)
+        diagonals = antenna_noise(self.latest, envs).reshape(len(envs), config.subbands, config.users, 1, -1)
         return diagonals * np.eye(config.user_antennas, dtype=np.complex128)
 
     def report(self, env: int) -> Report:
