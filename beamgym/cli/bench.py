@@ -36,7 +36,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--policies",
         metavar="POLICY,...",
         help="names, module:Class or saved agents, each with an optional LABEL= before it. "
-        f"'{ALL}' is every shipped policy that fits (default: {DEFAULT_POLICIES}; with --suite, {ALL})",
+        f"'{ALL}' is every shipped policy that fits (default: {DEFAULT_POLICIES}; with --suite, the suite's own)",
         **listed,
     )
     add_env_options(parser)
@@ -75,7 +75,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--seed", type=int, help=f"episode i is reset with this seed + i (default: {_DEFAULT.seed})")
     add("--sweep", metavar="KEY=A,B", help="keywords to vary, such as snr_db=10,20,30", **listed)
     add("--suite", metavar="NAME", help=f"fixed scenarios and test seeds: {', '.join(SUITES)}")
-    add("--scenarios", metavar="NAME,...", help="only these scenarios of the suite", **listed)
+    add(
+        "--scenarios",
+        metavar="NAME,...",
+        help="only these scenarios of the suite, or a pattern such as 'network*'",
+        **listed,
+    )
     add("--reference", metavar="POLICY", help="pair the others with this one (default: igs, else the first)")
     add("--best-known", action="store_true", help="also search each drop for the best-known utility (slow)")
     add("--no-optimum", action="store_true", help="skip the exact optimum of small systems")
@@ -101,7 +106,7 @@ def run(arguments: argparse.Namespace) -> int:
     store = arguments.store or temporary_store
     try:
         comparison = compare_scenarios(
-            _policies(arguments.policies or [ALL if suite else DEFAULT_POLICIES]),
+            _policies(arguments.policies or [*(suite.policies if suite else [DEFAULT_POLICIES])]),
             _scenarios(arguments, suite),
             suite=suite,
             wrappers=_wrappers(arguments.wrappers),
@@ -210,7 +215,7 @@ def _scenarios(arguments: argparse.Namespace, suite: Suite | None) -> list[Scena
     require_not_swept(keywords, sweep)
     titles = [title for word in arguments.scenarios for title in _split(word)]
     if suite is None and titles:
-        raise InputError("--scenarios chooses among the scenarios of a suite. Add --suite standard.")
+        raise InputError("--scenarios chooses among the scenarios of a suite. Add --suite standard-v3.")
     if suite is not None and arguments.env != _DEFAULT.env_id:
         raise InputError("A suite names its own environments. Leave out --env, and choose with --scenarios.")
     bases = (

@@ -9,6 +9,7 @@ import re
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
+from fnmatch import fnmatchcase
 from functools import partial
 from typing import Any
 
@@ -187,11 +188,16 @@ class Suite:
     """It goes up whenever the scenarios or their seeds change."""
     scenarios: tuple[Scenario, ...]
     """The scenarios, each with a title of its own."""
+    policies: tuple[str, ...] = ("all",)
+    """The policies that ``beamgym bench`` plays on it unless others are named."""
 
     def choose(self, titles: Iterable[str]) -> list[Scenario]:
-        """The scenarios with these ``titles``, in the suite's order."""
-        known = [scenario.title for scenario in self.scenarios]
-        chosen = {one_of("scenario", title, known) for title in titles}
+        """The scenarios with these ``titles``, in the suite's order. A title may be a pattern, such as ``network*``."""
+        known, chosen = [scenario.title for scenario in self.scenarios], set[str]()
+        for title in titles:
+            is_pattern = isinstance(title, str) and title not in known
+            matches = [each for each in known if is_pattern and fnmatchcase(each, title)]
+            chosen.update(matches or [one_of("scenario", title, known)])
         return [scenario for scenario in self.scenarios if scenario.title in chosen]
 
 
@@ -214,9 +220,34 @@ _REALISTIC = (
     Scenario("BeamSched-NR-FTP-v0", {}, 10, _SEED, "nr-ftp"),
     Scenario("BeamSched-NR-XR-v0", {}, 10, _SEED, "nr-xr"),
 )
+# These spell out what the id would otherwise assume of such channels, with a warning.
+_UMI = {"channels": "38901-umi", "site_distance_m": 200.0, "site_height_m": 10.0}
+_MUNICH = {
+    **{"channels": "munich", "carrier_ghz": 28.0, "tx_power_dbm": 47.0, "polarisations": 1},
+    **{"user_antennas": 1, "user_layers": 1, "receiver": "separate"},
+}
+# Episodes keep their ids' lengths, since a shorter video would change what it takes to satisfy a user.
+_CALIBRATED = (
+    Scenario("BeamSched-NR-v1", {}, 30, _SEED, "nr-v1"),
+    Scenario("BeamSched-NR-v1", _UMI, 30, _SEED, "nr-v1-umi"),
+    Scenario("BeamSched-NR-v1", _MUNICH, 30, _SEED, "nr-v1-munich"),
+    Scenario("BeamSched-NR-v1", {"speed_mps": 30 / 3.6}, 30, _SEED, "nr-v1-30-kmh"),
+    Scenario("BeamSched-NR-FTP-v1", {}, 30, _SEED, "nr-v1-ftp"),
+    Scenario("BeamSched-NR-XR-v1", {}, 30, _SEED, "nr-v1-xr"),
+    Scenario("BeamSched-Network-v0", {}, 5, _SEED, "network"),
+    Scenario("BeamSched-Network-FTP-v0", {}, 3, _SEED, "network-ftp"),
+    Scenario("BeamSched-Network-XR-v0", {}, 3, _SEED, "network-xr"),
+)
 
 SUITES = {
     "standard": Suite("standard", version=1, scenarios=_BLOCK_FADING),
     "standard-v2": Suite("standard", version=2, scenarios=(*_BLOCK_FADING, *_REALISTIC)),
+    "standard-v3": Suite(
+        "standard",
+        version=3,
+        scenarios=(*_BLOCK_FADING, *_REALISTIC, *_CALIBRATED),
+        # It asks each policy for over a million decisions, which would take the slower solvers many hours.
+        policies=("robust-greedy", "round-robin", "pretrained"),
+    ),
 }
 """The suites, by the name that ``--suite`` takes. A name always stands for the same version."""

@@ -187,6 +187,52 @@ def test_version_2_of_the_suite_is_version_1_and_the_realistic_radios():
     ]
 
 
+def test_version_3_of_the_suite_is_version_2_and_the_calibrated_cells_and_networks():
+    second, third = SUITES["standard-v2"].scenarios, SUITES["standard-v3"].scenarios
+    assert third[: len(second)] == second and SUITES["standard-v3"].version == 3
+    assert {s.seed for s in third} == {100_000}
+    assert [(s.title, s.env_id, s.episodes, len(s.keywords)) for s in third[len(second) :]] == [
+        ("nr-v1", "BeamSched-NR-v1", 30, 0),
+        ("nr-v1-umi", "BeamSched-NR-v1", 30, 3),
+        ("nr-v1-munich", "BeamSched-NR-v1", 30, 7),
+        ("nr-v1-30-kmh", "BeamSched-NR-v1", 30, 1),
+        ("nr-v1-ftp", "BeamSched-NR-FTP-v1", 30, 0),
+        ("nr-v1-xr", "BeamSched-NR-XR-v1", 30, 0),
+        ("network", "BeamSched-Network-v0", 5, 0),
+        ("network-ftp", "BeamSched-Network-FTP-v0", 3, 0),
+        ("network-xr", "BeamSched-Network-XR-v0", 3, 0),
+    ]
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*assumes the following")
+@pytest.mark.parametrize(
+    ("title", "keywords"),
+    [
+        ("nr-v1-umi", {"channels": "38901-umi"}),
+        ("nr-v1-munich", {"channels": "munich"}),
+        ("nr-v1-30-kmh", {"speed_mps": 30 / 3.6}),
+    ],
+)
+def test_a_variant_of_the_cell_is_what_its_one_keyword_gives(title, keywords):
+    (scenario,) = SUITES["standard-v3"].choose([title])
+    envs = scenario.make_env(), Scenario("BeamSched-NR-v1", keywords).make_env()
+    np.testing.assert_equal(*(env.reset(seed=0)[0] for env in envs))
+    np.testing.assert_equal(*(env.step(np.ones(env.action_space.shape))[:2] for env in envs))
+
+
+def test_scenarios_are_chosen_by_title_or_pattern():
+    suite = SUITES["standard-v3"]
+    chosen = suite.choose(["network*", "nr", "network-xr"])
+    assert [each.title for each in chosen] == ["nr", "network", "network-ftp", "network-xr"]
+    with pytest.raises(InputError, match="scenario"):
+        SUITES["standard-v2"].choose(["network*"])
+
+
+def test_the_earlier_suites_still_play_every_policy_by_default():
+    assert SUITES["standard"].policies == SUITES["standard-v2"].policies == ("all",)
+
+
 def test_version_1_of_the_suite_is_fixed():
     suite = SUITES["standard"]
     assert suite.version == 1
