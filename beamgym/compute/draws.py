@@ -8,7 +8,9 @@ import math
 
 import numpy as np
 
-from beamgym.compute.jit import kernel
+from beamgym.compute.jit import kernel, lean_kernel
+from beamgym.compute.simd import LANES, load, store_entries
+from beamgym.compute.simd_real import log1p, powers, root, times
 
 _STRIDE = np.uint64(0x9E3779B97F4A7C15)
 
@@ -28,14 +30,56 @@ def uniform(key: np.uint64, counter: int) -> float:
 
 
 @kernel
+def _point(bits: np.uint64) -> tuple[float, float]:
+    """A uniform point of the square from (−1, −1) to (1, 1). Signed integers convert to floats fastest."""
+    centred = bits ^ np.uint64(0x8000000080000000)
+    return (np.int32(centred >> np.uint64(32)) + 0.5) * 2.0**-31, (np.int32(centred) + 0.5) * 2.0**-31
+
+
+@kernel
 def complex_normal(key: np.uint64, counter: int) -> complex:
     """A draw from CN(0, 1), by the polar method."""
     bits = _bits(key, counter)
     while True:
-        real = (float(bits >> np.uint64(32)) + 0.5) * 2.0**-31 - 1.0
-        imag = (float(bits & np.uint64(0xFFFFFFFF)) + 0.5) * 2.0**-31 - 1.0
+        real, imag = _point(bits)
         radius = real * real + imag * imag
         if radius < 1.0:
             scale = math.sqrt(-math.log(radius) / radius)
             return complex(real * scale, imag * scale)
         bits = _bits(bits, 0)
+
+
+@kernel
+def normals_scratch(count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """What ``complex_normals`` needs to draw up to ``count`` numbers at a time."""
+    width = (count + LANES - 1) // LANES * LANES
+    return np.empty(width, np.uint64), np.empty(width, np.uint64), np.ones((1, 2, width))
+
+
+@lean_kernel
+def complex_normals(key: np.uint64, counter: int, scratch: tuple, out: np.ndarray) -> None:
+    """Fill ``out`` (n,) with the draws of ``complex_normal`` from ``counter`` on, up to rounding, but faster.
+
+    The points that fall outside the circle are listed and drawn again together, so no branch depends on chance.
+    """
+    bits, outside, points = scratch
+    real, imag, count = points[0, 0], points[0, 1], np.uint64(0)
+    for index in range(len(out)):
+        bits[index] = _bits(key, counter + index)
+    for index in range(len(out)):
+        real[index], imag[index] = _point(bits[index])
+    for index in range(len(out)):
+        outside[count] = index
+        count += np.uint64(real[index] * real[index] + imag[index] * imag[index] >= 1.0)
+    while count:
+        listed, count = count, np.uint64(0)
+        for place in range(listed):
+            again = outside[place]
+            bits[again] = _bits(bits[again], 0)
+            x, y = _point(bits[again])
+            real[again], imag[again], outside[count] = x, y, again
+            count += np.uint64(x * x + y * y >= 1.0)
+    for start in range(0, len(out), LANES):
+        vector = load(points, 0, start)
+        inverse = 1.0 / powers(vector)
+        store_entries(out, start, times(root(log1p((1.0 - powers(vector)) * inverse) * inverse), vector))

@@ -7,7 +7,20 @@ up to the next multiple of eight; the entries asked for never depend on what the
 import numpy as np
 
 from beamgym.compute.jit import kernel, lean_kernel
-from beamgym.compute.simd import LANES, add_inner, add_scaled, get, load, put, scaled, store, total, zeros
+from beamgym.compute.simd import (
+    LANES,
+    add_inner,
+    add_scaled,
+    get,
+    load,
+    load_entries,
+    put,
+    scaled,
+    store,
+    total,
+    widened,
+    zeros,
+)
 
 
 @kernel
@@ -20,12 +33,31 @@ def planar(rows: int, columns: int) -> np.ndarray:
     return memory[start : start + height * 2 * width].reshape((height, 2, width))
 
 
+@kernel
+def planar_like(array: np.ndarray, rows: int, columns: int) -> np.ndarray:
+    """As ``planar``, in the precision of a real ``array``."""
+    height = (rows + LANES - 1) // LANES * LANES
+    width = (columns + LANES - 1) // LANES * LANES
+    memory = np.zeros(height * 2 * width + 2 * LANES, array.dtype)
+    start = (-np.int64(memory.ctypes.data)) % 64 // memory.itemsize
+    return memory[start : start + height * 2 * width].reshape((height, 2, width))
+
+
+@lean_kernel
+def vdot(left: np.ndarray, right: np.ndarray) -> complex:
+    """``conj(left) · right`` in double precision, for two ordinary complex arrays (n,)."""
+    sums = zeros()
+    for start in range(0, len(left), LANES):
+        sums = add_inner(sums, widened(load_entries(left, start)), widened(load_entries(right, start)))
+    return total(sums)
+
+
 @lean_kernel
 def inner_product(left: np.ndarray, row: int, right: np.ndarray, other: int, columns: int) -> complex:
     """``conj(left[row]) · right[other]``. The padding counts, so one of the two must have zeros there."""
     sums = zeros()
     for column in range(0, columns, LANES):
-        sums = add_inner(sums, load(left, row, column), load(right, other, column))
+        sums = add_inner(sums, widened(load(left, row, column)), widened(load(right, other, column)))
     return total(sums)
 
 

@@ -12,6 +12,7 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from beamgym.compute.simd import _INDEX, _VECTOR, LANES, _fused, _join, _lanes, _split, _spread
@@ -154,6 +155,25 @@ def _chooser(comparison: str) -> Any:
     return intrinsic(choose)
 
 
+def _lane_by_lane(builder: Any, name: str, vectors: list[Any]) -> Any:
+    kind = vectors[0].type
+    name = f"llvm.{name}.v{kind.count}{kind.element.intrinsic_name}"
+    function = cgutils.get_or_insert_function(
+        builder.module, ir.FunctionType(kind, [kind] * len(vectors)), name
+    )
+    return builder.call(function, vectors)
+
+
+def _root(typing: Any, vector: Any) -> Any:
+    return vector(vector), lambda _, builder, __, arguments: _lane_by_lane(builder, "sqrt", list(arguments))
+
+
+def _with_sign(typing: Any, vector: Any, signs: Any) -> Any:
+    return vector(vector, vector), lambda _, builder, __, arguments: _lane_by_lane(
+        builder, "copysign", list(arguments)
+    )
+
+
 def _log1p(typing: Any, vector: Any) -> Any:
     """With ``1 + x = 2ᵉ m`` and m within a factor √2 of 1, the log is ``e ln 2 + 2 artanh((m − 1) / (m + 1))``."""
 
@@ -206,3 +226,7 @@ larger = _chooser(">")
 """``larger(left, right)``: the larger in each lane, or ``right`` if either is NaN. One may be a float."""
 log1p = intrinsic(_log1p)
 """``log1p(vector)``: ``ln(1 + x)`` in each lane, for finite x that is not negative."""
+root = intrinsic(_root)
+"""``root(vector)``: the square root in each lane."""
+with_sign = intrinsic(_with_sign)
+"""``with_sign(vector, signs)``: the magnitudes of one vector, with the signs of another."""

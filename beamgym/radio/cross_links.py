@@ -10,10 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from beamgym.compute import simd_single as single
 from beamgym.compute.jit import kernel, lean_kernel
 from beamgym.compute.planar import planar
-from beamgym.compute.simd import LANES, add_inner, get, load, prefetch, store
+from beamgym.compute.simd import LANES, add_inner, add_scaled, get, load, prefetch, store, widened, zeros_like
 from beamgym.compute.threads import run_in_slices
 from beamgym.config import System
 from beamgym.radio.grant import Grant
@@ -169,21 +168,21 @@ def _channel(
             for path in range(0, rank, _ENTRIES_PER_LINE):
                 prefetch(next_factor, next_rows[row] * rank + path)
         a, b, c, d = factor[rows[at]], factor[rows[at + 1]], factor[rows[at + 2]], factor[rows[at + 3]]
-        first = second = third = fourth = single.zeros()
+        first = second = third = fourth = zeros_like(turned)
         for path in range(rank):
-            vector = single.load(turned, path, 0)
+            vector = load(turned, path, 0)
             first, second = (
-                single.add_scaled(first, a[path], vector),
-                single.add_scaled(second, b[path], vector),
+                add_scaled(first, a[path], vector),
+                add_scaled(second, b[path], vector),
             )
             third, fourth = (
-                single.add_scaled(third, c[path], vector),
-                single.add_scaled(fourth, d[path], vector),
+                add_scaled(third, c[path], vector),
+                add_scaled(fourth, d[path], vector),
             )
-        single.store(out, at, 0, first)
-        single.store(out, at + 1, 0, second)
-        single.store(out, at + 2, 0, third)
-        single.store(out, at + 3, 0, fourth)
+        store(out, at, 0, first)
+        store(out, at + 1, 0, second)
+        store(out, at + 2, 0, third)
+        store(out, at + 3, 0, fourth)
 
 
 @lean_kernel
@@ -194,17 +193,17 @@ def _layers_received(
     antennas, stride = out.shape[0], out.shape[1]
     for antenna in range(antennas):
         for j in range(0, layers, _ROWS_AT_ONCE):
-            first = second = third = fourth = single.zeros()
+            first = second = third = fourth = zeros_like(channel)
             for k in range(beams):
-                vector, at = single.load(channel, k * antennas + antenna, 0), k * stride + j
-                first = single.add_inner(first, vector, single.load(precoder, at, column))
-                second = single.add_inner(second, vector, single.load(precoder, at + 1, column))
-                third = single.add_inner(third, vector, single.load(precoder, at + 2, column))
-                fourth = single.add_inner(fourth, vector, single.load(precoder, at + 3, column))
-            store(out[antenna], j, 0, single.widened(first))
-            store(out[antenna], j + 1, 0, single.widened(second))
-            store(out[antenna], j + 2, 0, single.widened(third))
-            store(out[antenna], j + 3, 0, single.widened(fourth))
+                vector, at = load(channel, k * antennas + antenna, 0), k * stride + j
+                first = add_inner(first, vector, load(precoder, at, column))
+                second = add_inner(second, vector, load(precoder, at + 1, column))
+                third = add_inner(third, vector, load(precoder, at + 2, column))
+                fourth = add_inner(fourth, vector, load(precoder, at + 3, column))
+            store(out[antenna], j, 0, widened(first))
+            store(out[antenna], j + 1, 0, widened(second))
+            store(out[antenna], j + 2, 0, widened(third))
+            store(out[antenna], j + 3, 0, widened(fourth))
 
 
 @lean_kernel
@@ -225,10 +224,10 @@ def _others_as_noise(others: np.ndarray, on: np.ndarray, column: int, sums: np.n
     antennas = others.shape[1]
     for a in range(antennas):
         for b in range(a + 1):
-            total = single.zeros()
+            total = zeros_like(on)
             for cell in range(len(others)):
-                total = single.add_scaled(total, others[cell, a, b], single.load(on, cell, column))
-            store(sums, a * antennas + b, 0, single.widened(total))
+                total = add_scaled(total, others[cell, a, b], load(on, cell, column))
+            store(sums, a * antennas + b, 0, widened(total))
 
 
 @lean_kernel
@@ -278,12 +277,12 @@ def _receive(
                     if not layers[source]:
                         continue
                     for path in range(rank):
-                        turn = single.load(turns[env, j, group], path, column)
-                        single.store(
+                        turn = load(turns[env, j, group], path, column)
+                        store(
                             turned,
                             path,
                             0,
-                            single.add_scaled(single.zeros(), gains[row, j, group, path], turn),
+                            add_scaled(zeros_like(turned), gains[row, j, group, path], turn),
                         )
                     after = min(after, groups - 1)
                     upcoming = factors[env, later, after], rows[sources[env, later, after]]

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from beamgym.compute.draws import complex_normal, uniform
+from beamgym.compute.draws import complex_normal, complex_normals, normals_scratch, uniform
 
 COUNT = 40_000
 NOISE = 4.5 / COUNT**0.5
@@ -55,3 +55,11 @@ def test_complex_normal_has_exponential_power_and_uniform_phase(addresses):
     assert len(set(draws)) == COUNT
     for tail, chance in ((power > 7, np.exp(-7)), (power < 1e-3, 1e-3)):
         assert stats.binomtest(int(tail.sum()), COUNT, chance).pvalue > 1e-3
+
+
+@pytest.mark.parametrize("count", [0, 1, 7, 8, 61, 3000])
+def test_a_run_of_normals_has_the_single_draws_and_writes_no_further(count):
+    key, found = np.uint64(2**63 + count), np.full(count + 8, 9j)
+    complex_normals(key, 2**40, normals_scratch(3000), found[:count])
+    expected = [complex_normal(key, 2**40 + index) for index in range(count)]
+    np.testing.assert_allclose(found, [*expected, *[9j] * 8], rtol=1e-11)
