@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 
 from baselines.reproduce.experiment import Effort, Experiment
 from baselines.reproduce.table import Point
+from beamgym.plots.levels import solver_levels, with_level
 from beamgym.plots.style import new_figure, policy_style
 
 _MOST_MARKERS = 10
@@ -36,7 +37,11 @@ def draw(experiment: Experiment, effort: Effort, points: Sequence[Point]) -> Fig
     drops = f"{effort.drops} drop{'s' * (effort.drops > 1)} of {effort.blocks:,} blocks"
     figure.suptitle(f"{experiment.title}\n{drops}{bands}", fontsize="medium")
     columns = len(lines) if len(lines) <= 2 * count + 1 else -(-len(lines) // 2)
-    figure.legend(lines.values(), lines.keys(), loc="outside lower center", ncols=columns, frameon=False)
+    levels = solver_levels(lines)
+    labels = [with_level(name, name, levels) for name in lines]
+    if labels != list(lines):  # Labels with a level are twice as wide.
+        columns = min(columns, count + 1)
+    figure.legend(lines.values(), labels, loc="outside lower center", ncols=columns, frameon=False)
     return figure
 
 

@@ -3,7 +3,7 @@
 import base64
 import io
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
@@ -21,6 +21,8 @@ class Picture(NamedTuple):
 
     caption: str
     address: str
+    has_panels: bool = False
+    """Whether it has a panel for each of several levels of knowledge, and so needs the width of the page."""
 
 
 @contextmanager
@@ -38,9 +40,8 @@ def distribution_picture(standings: Standings) -> Picture:
     """The distribution of the users' rates, or with files of their active throughputs."""
     has_files = tables.has_throughputs(standings)
     what, draw = ("active throughputs", charts.throughput_cdf) if has_files else ("rates", charts.rate_cdf)
-    return _picture(
-        f"{standings.scenario.name}: distribution of the users' {what}, over all episodes", draw(standings)
-    )
+    caption = f"{standings.scenario.name}: distribution of the users' {what}, over all episodes"
+    return _picture(caption, draw, standings)
 
 
 def load_pictures(comparison: Comparison) -> Iterator[Picture]:
@@ -50,7 +51,7 @@ def load_pictures(comparison: Comparison) -> Iterator[Picture]:
         span = f"{first.scenario.name} to {points[-1].scenario.name.removeprefix(f'{first.scenario.title} ')}"
         for metric in (first.headline, first.weakest_users):
             caption = f"{span}: {METRICS[metric].title} against utilisation, with 95% intervals"
-            yield _picture(caption, charts.against_utilisation(points, metric))
+            yield _picture(caption, charts.against_utilisation, points, metric)
 
 
 def scenario_pictures(standings: Standings) -> list[Picture]:
@@ -60,13 +61,13 @@ def scenario_pictures(standings: Standings) -> list[Picture]:
     stages = standings.config.stages
     weakest = METRICS[standings.weakest_users].title
     quality = f"Quality, with 95% intervals, against time per decision. The legend gives the {weakest}"
-    first = [_picture(quality, charts.quality_against_time(standings)), distribution_picture(standings)]
+    first = [_picture(quality, charts.quality_against_time, standings), distribution_picture(standings)]
     drawn = []
     if stages.traffic.real or stages.weighting.follows_queues:
         drawn.append(("Queues over time, averaged over users and episodes", charts.queues_over_time))
     if standings.results[0].packet_delays is not None:
         drawn.append(("Distribution of the packets' delays, over all episodes", charts.delay_cdf))
-    return first + [_picture(caption, draw(standings)) for caption, draw in drawn]
+    return first + [_picture(caption, draw, standings) for caption, draw in drawn]
 
 
 def sweep_pictures(comparison: Comparison) -> Iterator[Picture]:
@@ -86,11 +87,11 @@ def sweep_pictures(comparison: Comparison) -> Iterator[Picture]:
         leading = [name for point in points for name in (point.headline, point.weakest_users)]
         for metric in dict.fromkeys([*leading, "sum_rate"]):
             caption = f"{title}: {METRICS[metric].title} against {across}, with 95% intervals"
-            yield _picture(caption, charts.sweep_curves(points, across, metric))
+            yield _picture(caption, charts.sweep_curves, points, across, metric)
 
 
-def _picture(caption: str, figure: Figure) -> Picture:
-    svg = io.BytesIO()
+def _picture(caption: str, draw: Callable[..., Figure], *arguments: Any) -> Picture:
+    figure, svg = draw(*arguments, by_knowledge=True), io.BytesIO()
     figure.savefig(svg, format="svg", metadata=dict.fromkeys(("Date", "Creator", "Format", "Type")))
     address = f"data:image/svg+xml;base64,{base64.b64encode(svg.getvalue()).decode()}"
-    return Picture(tables.printable(caption), address)
+    return Picture(tables.printable(caption), address, len(figure.axes) > 1)

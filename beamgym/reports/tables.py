@@ -2,7 +2,7 @@
 
 import math
 import statistics
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 from beamgym.evaluation import Comparison, Result, Standings
@@ -18,6 +18,7 @@ from beamgym.evaluation.metrics import (
     weakest_users_metric,
 )
 from beamgym.evaluation.scenarios import value_text
+from beamgym.stage import KNOWLEDGE
 
 BLANK = "–"
 NAME_COLUMNS = 2  # Every table starts with the policy and what it knows.
@@ -85,6 +86,8 @@ def method_notes(comparison: Comparison) -> list[str]:
     ]
     if any(len(standings.results) > 1 for standings in comparison.standings):
         notes.append("Policies are ranked by the first metric, and its best mean is marked.")
+    if any(len({each.knows for each in standings.results}) > 1 for standings in comparison.standings):
+        notes.append("They differ in what they know, so a policy's fair rivals are those that know no more.")
     if any(result.paired for result in comparison.results):
         notes.append(
             "Ratios and differences are of the first metric unless they name another. They are paired by episode, "
@@ -93,6 +96,19 @@ def method_notes(comparison: Comparison) -> list[str]:
     if comparison.processors:
         notes.append(printable(f"Decisions were timed on one thread of {', '.join(comparison.processors)}."))
     return notes
+
+
+def policy_levels(shown: Iterable[Standings]) -> dict[str, str]:
+    """What each policy and bound knows. Where that differs between the scenarios, it is the lowest level.
+
+    Such a policy reads the estimate, and counts as instantaneous only where a sweep makes that exact.
+    """
+    levels: dict[str, str] = {}
+    for result in (result for standings in shown for result in (*standings.results, *standings.bounds)):
+        levels[result.policy] = min(
+            result.knows, levels.get(result.policy, result.knows), key=KNOWLEDGE.index
+        )
+    return levels
 
 
 def versions_note(comparison: Comparison) -> str:
