@@ -59,7 +59,7 @@ def choose_batching(setup: PolicySetup, scenario: Scenario, at_once: int) -> tup
 
 def _first_actions(setup: PolicySetup, scenario: Scenario, seeds: Sequence[int]) -> list[Any]:
     with ExitStack() as stack:
-        envs = [stack.enter_context(closing(scenario.make_env())) for _ in seeds]
+        envs = [stack.enter_context(closing(scenario.make_env_again())) for _ in seeds]
         slots = min(TRIAL_SLOTS, episode_steps(envs[0]))
         return [record["actions"] for record in play_slots(setup, envs, seeds, slots, keep_actions=True)]
 

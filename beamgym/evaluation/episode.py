@@ -111,7 +111,7 @@ def _timed_records(setup: PolicySetup, scenario: Scenario, seeds: Sequence[int])
     with ExitStack() as stack:
 
         def new_envs() -> list[gym.Env]:
-            return [stack.enter_context(closing(scenario.make_env())) for _ in seeds]
+            return [stack.enter_context(closing(scenario.make_env_again())) for _ in seeds]
 
         envs = new_envs()
         steps, sources = episode_steps(envs[0]), [setup.source, (setup.neighbours or setup).source]
@@ -201,7 +201,7 @@ def _deciders(by_episode: list[list[Player]], setup: PolicySetup) -> list[Decide
 
 def solve_drop(bound: str, scenario: Scenario, seed: int) -> dict[str, Any]:
     """The users' rates under the optimum or the best-known mix, for the drop of ``reset(seed=seed)``."""
-    with closing(scenario.make_env()) as env:
+    with closing(scenario.make_env_again()) as env:
         env.reset(seed=seed)
         solution = load_entry(_BOUND_SOLVERS[bound])(View(simulators_of(env)[0], 0, "statistical"))
     return {"rates": np.asarray(solution.rates, np.float64), "gap": solution.gap}

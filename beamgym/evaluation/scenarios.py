@@ -6,6 +6,7 @@ import itertools
 import math
 import os
 import re
+import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -95,6 +96,11 @@ class Scenario:
             raise InputError(
                 f"{self.env_id} takes no keyword {unknown[1]!r}. Correct it, or let its entry point pass it on."
             ) from error
+
+    def make_env_again(self) -> gym.Env:
+        """A new env, without the warnings that making the first one has already given."""
+        with warnings.catch_warnings(action="ignore", category=UserWarning):
+            return self.make_env()
 
     def anchored(self) -> "Scenario":
         """The same scenario for a worker in another directory, with absolute paths and the user's own envs."""

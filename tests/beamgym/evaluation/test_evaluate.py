@@ -221,6 +221,12 @@ def test_a_variant_of_the_cell_is_what_its_one_keyword_gives(title, keywords):
     np.testing.assert_equal(*(env.step(np.ones(env.action_space.shape))[:2] for env in envs))
 
 
+def test_what_an_env_warns_of_is_said_once_and_not_in_every_episode():
+    with pytest.warns(UserWarning, match="clusters") as caught:
+        compare(["random", "max-weight"], episodes=3, clusters=2, **QUICK)
+    assert len(caught) == 1
+
+
 def test_scenarios_are_chosen_by_title_or_pattern():
     suite = SUITES["standard-v3"]
     chosen = suite.choose(["network*", "nr", "network-xr"])
