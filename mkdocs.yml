@@ -10,8 +10,7 @@ validation:
 exclude_docs: /tools/
 not_in_nav: |
   /source/
-  /leaderboard-tables.md
-  /leaderboard-nr-tables.md
+  /leaderboard*-tables.md
 
 nav:
   - Home: index.md
