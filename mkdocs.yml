@@ -17,6 +17,7 @@ nav:
   - Tutorial: tutorial.md
   - Your own scheduler: learning-tutorial.md
   - Glossary: glossary.md
+  - alternatives.md
   - Upgrading: upgrading.md
   - Environments:
       - environment.md
