@@ -4,6 +4,7 @@ Shapes: B downlinks in the batch and E of them in a step; U users with N rows (a
 M beams; F sub-bands.
 """
 
+from collections.abc import Set
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -94,8 +95,11 @@ class Stage:
         """Begin an episode in one downlink."""
         self.keys[env] = start.key
 
-    def observe(self) -> dict[str, np.ndarray]:
-        """The ``entries`` of every downlink, in new float32 arrays with a leading axis (B,)."""
+    def observe(self, wanted: Set[str]) -> dict[str, np.ndarray]:
+        """The ``entries`` of every downlink, in new float32 arrays with a leading axis (B,).
+
+        It is called only if one of them is ``wanted``, and may leave out those that are not.
+        """
         return {}
 
     def metrics(self, envs: np.ndarray) -> dict[str, Any]:

@@ -13,13 +13,15 @@ from beamgym.compute.jit import kernel, lean_kernel
 from beamgym.compute.simd import add_product, prefetch, put
 from beamgym.compute.threads import run_in_slices
 from beamgym.engine.config import Config
-from beamgym.engine.fused_rewards import FUSED_REWARDS, Ledger, Rules, step_reward
 from beamgym.engine.step import Outcome, Pipeline
-from beamgym.mac.actions import Scores
-from beamgym.mac.queues import FullBuffers
-from beamgym.mac.schedule import require_full_schedule, top_indices
-from beamgym.mac.traffic import Bernoulli
-from beamgym.mac.weighting import QueueWeights
+from beamgym.mac import rewards
+from beamgym.mac.actions import Scores, decode_scores
+from beamgym.mac.ledger import ENTRY, enter, spread_ledger
+from beamgym.mac.queues import FullBuffers, admit_virtual, drift_plus_penalty
+from beamgym.mac.rewards import BY_TRAFFIC, rate_reward
+from beamgym.mac.schedule import require_full_schedule
+from beamgym.mac.traffic import Bernoulli, admit_bits
+from beamgym.mac.weighting import ProportionalFair, QueueWeights, SimpleWeighting, simple_weight
 from beamgym.radio.fading import BlockFading, draw_gains
 from beamgym.radio.frame import Frame
 from beamgym.radio.interference import Interference
@@ -33,7 +35,8 @@ from beamgym.radio.sounding import Sounding
 ENVS_PER_THREAD = 16  # Fewer would not repay the hand-over to another thread.
 _FUSED = {
     *(Scores, BlockFading, Sounding, RegularisedZeroForcing, Shannon, FullBuffers, Bernoulli, QueueWeights),
-    *(Frame, Receiver, *FUSED_REWARDS),
+    *(Frame, Receiver, ProportionalFair),
+    *(rewards.DefaultReward, rewards.WeightedRate, rewards.SumRate, rewards.UtilityChange),
 }
 
 
@@ -45,24 +48,35 @@ class State(NamedTuple):
     fading_keys: np.ndarray
     traffic_keys: np.ndarray
     steps: np.ndarray
-    units: np.ndarray
     v: np.ndarray
     max_admission: np.ndarray
-    queues: np.ndarray
+    accounts: np.ndarray
     weights: np.ndarray
-    delivered: np.ndarray
-    smoothed: np.ndarray
-    smoothed_floor: np.ndarray
     last_rate: np.ndarray
 
 
+class Rules(NamedTuple):
+    """The settings that the fused step reads. The last four are the stages' own ``layout`` and ``terms``."""
+
+    power: float
+    per_user_power: bool
+    coherence_steps: int
+    pf_beta: float
+    real_traffic: bool
+    intensity: float
+    packet: float
+    action: tuple
+    queues: tuple
+    weighting: tuple
+    reward: tuple
+
+
 class Results(NamedTuple):
-    """The reward (B,), and the entries of the info."""
+    """The reward (E,), and the entries of the info."""
 
     reward: np.ndarray
     rates: np.ndarray
-    served: np.ndarray
-    arrived: np.ndarray
+    amounts: np.ndarray
     users: np.ndarray
     beams: np.ndarray
 
@@ -78,53 +92,58 @@ class FusedStep:
 
     def __init__(self, config: Config, pipeline: Pipeline, paths: Paths) -> None:
         self._config, self._paths, traffic = config, paths, pipeline.traffic
-        batch = traffic.batch
-        self._shapes = [(batch.size, count) for count in (config.receivers, config.streams, config.beams)]
-        unused = np.zeros(batch.size)
+        batch, full = traffic.batch, traffic if isinstance(traffic, FullBuffers) else None
+        assert isinstance(pipeline.weighting, SimpleWeighting)
+        self._sizes, unused = (config.receivers, config.streams, config.beams), np.zeros(batch.size)
         state = State(
             factors=paths.factors,
             replaying=paths.replaying,
             fading_keys=pipeline.fading.keys,
             traffic_keys=traffic.keys,
             steps=batch.steps,
-            units=traffic.units,
-            v=traffic.v if isinstance(traffic, FullBuffers) else unused,
-            max_admission=traffic.limit if isinstance(traffic, FullBuffers) else unused,
-            queues=traffic.queues,
+            v=full.v if full else unused,
+            max_admission=full.limit if full else unused,
+            accounts=traffic.users,
             weights=pipeline.weighting.weights,
-            delivered=traffic.delivered,
-            smoothed=traffic.smoothed,
-            smoothed_floor=traffic.smoothed_floor,
             last_rate=pipeline.feedback.last_rate,
         )
         rules = Rules(
             power=batch.power,
             per_user_power=config.power == "per_user",
             coherence_steps=config.coherence_steps,
-            user_antennas=config.user_antennas,
-            fair=config.fair,
-            pf_offset=config.pf_offset,
             pf_beta=config.pf_beta,
             real_traffic=traffic.real,
             intensity=config.intensity,
             packet=traffic.packet if isinstance(traffic, Bernoulli) else 0.0,
-            reward=FUSED_REWARDS.index(type(pipeline.reward)),
+            action=pipeline.action.layout,
+            queues=full.terms if full else (False, 0.0, 0.0),
+            weighting=pipeline.weighting.terms,
+            reward=pipeline.reward.terms,
         )
         # Numba finds the type of a plain tuple far sooner than that of a named one.
         self._arguments = tuple(state), tuple(rules)
 
-    def step(self, scores: np.ndarray, active: np.ndarray) -> Outcome:
-        """Play one slot in the downlinks where ``active`` (B,) is true. The others' rows hold zeros."""
-        require_full_schedule(self._config, scores, active.nonzero()[0])
-        rows, streams, beams = self._shapes
-        reward, rates, served, arrived = np.zeros(rows[0]), np.zeros(rows), np.zeros(rows), np.zeros(rows)
-        users, selected = np.zeros(streams, np.int64), np.zeros(beams, np.int64)
-        out = reward, rates, served, arrived, users, selected
-        work = partial(advance, *self._arguments, self._paths.recorded, scores, active, out)
-        run_in_slices(work, rows[0], ENVS_PER_THREAD)
-        return Outcome(
-            reward, {"rates": rates, "served": served, "arrived": arrived, "users": users, "beams": selected}
+    def step(self, scores: np.ndarray, envs: np.ndarray) -> Outcome:
+        """As ``Pipeline.step``."""
+        require_full_schedule(self._config, scores, envs)
+        count, (receivers, streams, size) = len(envs), self._sizes
+        reward, rates, amounts = (
+            np.empty(count),
+            np.zeros((count, receivers)),
+            np.empty((3, count, receivers)),
         )
+        users, beams = np.empty((count, 1, streams), np.int64), np.empty((count, size), np.int64)
+        out = reward, rates, amounts, users, beams
+        work = partial(advance, *self._arguments, self._paths.recorded, scores, envs, out)
+        run_in_slices(work, count, ENVS_PER_THREAD)
+        info = {
+            "rates": rates,
+            "served": amounts[0],
+            "arrived": amounts[1],
+            "users": users[:, 0],
+            "beams": beams,
+        }
+        return Outcome(reward, info)
 
 
 @lean_kernel
@@ -154,64 +173,46 @@ def _scheduled_entries(
 
 @lean_kernel
 def _fade(
-    work: Workspace, state: State, block: int, out: Results, env: int, stop: int, gains: np.ndarray
+    work: Workspace, state: State, block: int, out: Results, envs: np.ndarray, row: int, gains: np.ndarray
 ) -> None:
     """Fill ``work`` with the scheduled entries of one downlink's channel. ``gains`` (Ns, rank) is scratch.
 
     A batch's factors outgrow the cache, so the next downlink's are fetched a few at a time along the way.
     """
-    factors, users, size = state.factors, out.users, out.beams.shape[1]
-    following = min(env + 1, stop - 1)
-    needed_next = out.beams[following, : size * (following > env)]
+    factors, users, size, env = state.factors, out.users, out.beams.shape[1], envs[row]
+    following = min(row + 1, len(envs) - 1)
+    needed_next = out.beams[following, : size * (following > row)]
     for i in range(len(gains)):
-        _prefetch_factors(factors, following, users[following, i], needed_next[: size // 2])
-        draw_gains(state.fading_keys[env], block, users[env, i], factors.shape[1], gains[i])
+        _prefetch_factors(factors, envs[following], users[following, 0, i], needed_next[: size // 2])
+        draw_gains(state.fading_keys[env], block, users[row, 0, i], factors.shape[1], gains[i])
     for i in range(len(gains)):
-        _prefetch_factors(factors, following, users[following, i], needed_next[size // 2 :])
-        _scheduled_entries(work, i, factors[env, np.uint64(users[env, i])], out.beams[env], gains[i])
+        _prefetch_factors(factors, envs[following], users[following, 0, i], needed_next[size // 2 :])
+        _scheduled_entries(work, i, factors[env, np.uint64(users[row, 0, i])], out.beams[row], gains[i])
 
 
 @lean_kernel
-def admission(queue: float, v: float, limit: float, offset: float, fair: bool) -> float:
-    """The a in [0, A_max] that maximises ``V U(a) − a Q``. ``offset`` is c in the queue's unit."""
-    if not fair:
-        return limit if queue < v else 0.0
-    if queue * (limit + offset) <= v:
-        return limit
-    return max(v / queue - offset, 0.0)
-
-
-@lean_kernel
-def _serve_and_admit(state: State, rules: Rules, out: Results, env: int, ledger: Ledger) -> None:
-    """Move one downlink's queues by the rates in ``out``, and enter each user in the ledger."""
-    users, width = len(ledger.rate), rules.user_antennas
-    for user in range(users):
-        queue, unit, rate = state.queues[env, user], state.units[env, user], 0.0
-        for row in range(user * width, (user + 1) * width):
-            rate += out.rates[env, row]
+def _settle(state: State, rules: Rules, env: int, rates: np.ndarray, ledger: np.ndarray) -> float:
+    """Move one downlink's accounts and weights by its ``rates`` (N,), fill its ``ledger``, and return its reward."""
+    accounts, weights, step = state.accounts[env], state.weights[env], state.steps[env]
+    users, width, queued = len(ledger), len(rates) // len(ledger), 0.0
+    for n in range(users):
+        account, entry, rate = accounts[n], ledger[n], rates[n * width]
+        for receiver in range(n * width + 1, (n + 1) * width):
+            rate += rates[receiver]
+        served = min(rate, account.queue) if rules.real_traffic else rate
+        enter(account, entry, served, served, 0.0, rules.pf_beta)
         if rules.real_traffic:
-            served = min(rate, queue)
-            draw = uniform(state.traffic_keys[env], state.steps[env] * users + user)
-            admitted = rules.packet if draw < rules.intensity else 0.0
+            has_packet = uniform(state.traffic_keys[env], step * users + n) < rules.intensity
+            admit_bits(account, entry, served, rules.packet * has_packet)
         else:
-            served = rate
-            offset = rules.pf_offset / unit
-            admitted = admission(queue, state.v[env], state.max_admission[env], offset, rules.fair)
-        for row in range(user * width, (user + 1) * width):
-            out.served[env, row] = (
-                out.rates[env, row] if served == rate else out.rates[env, row] / rate * served
-            )
-            out.arrived[env, row] = admitted * unit / width
-        ledger.units[user], ledger.queue_before[user] = unit, queue
-        ledger.queue_after[user] = max(queue - rate / unit, 0.0) + admitted
-        ledger.rate[user], ledger.served[user], ledger.arrived[user] = rate, served, admitted * unit
-    for user in range(users):
-        ledger.delivered_before[user] = state.delivered[env, user]
-        state.delivered[env, user] += ledger.served[user]
-        state.queues[env, user] = ledger.queue_after[user]
-        state.weights[env, user] = ledger.queue_after[user] / ledger.units[user]
-        smoothed = rules.pf_beta * state.smoothed[env, user] + (1.0 - rules.pf_beta) * ledger.served[user]
-        state.smoothed[env, user] = max(smoothed, state.smoothed_floor[env, user])
+            admit_virtual(account, entry, state.v[env], state.max_admission[env], rules.queues)
+        entry.weight, entry.rate, weights[n] = weights[n], rate, simple_weight(account, rules.weighting)
+        queued += account.queue
+    if rules.reward[0] != BY_TRAFFIC:
+        return rate_reward(ledger, step + 1, rules.reward)
+    if rules.real_traffic:
+        return -queued / (users * rules.intensity * rules.packet)
+    return drift_plus_penalty(accounts, ledger, state.v[env], rules.queues)
 
 
 @kernel
@@ -220,44 +221,33 @@ def advance(
     settings: tuple,
     recorded: np.ndarray,
     scores: np.ndarray,
-    active: np.ndarray,
+    envs: np.ndarray,
     results: tuple,
     start: int,
     stop: int,
 ) -> None:
-    """Step the active downlinks from ``start`` to ``stop``, and fill their rows of the zeroed ``results``."""
+    """Step the downlinks ``envs[start:stop]``, and fill their rows of the ``results``, whose rates hold zeros."""
     state, rules, out = State(*arrays), Rules(*settings), Results(*results)
-    receivers, streams, beam_count = out.rates.shape[1], out.users.shape[1], out.beams.shape[1]
-    work, rates, count = workspace(streams, beam_count), np.empty(streams), state.queues.shape[1]
+    streams, beam_count = out.users.shape[2], out.beams.shape[1]
+    work, rates = workspace(streams, beam_count), np.empty(streams)
     gains = np.empty((streams, state.factors.shape[3]), np.complex128)
-    ledger = Ledger(
-        units=np.empty(count),
-        queue_before=np.empty(count),
-        queue_after=np.empty(count),
-        rate=np.empty(count),
-        served=np.empty(count),
-        arrived=np.empty(count),
-        delivered_before=np.empty(count),
+    ledger, sizes = np.zeros((1, state.accounts.shape[1]), ENTRY), np.empty((stop - start, 1, 2), np.int64)
+    sending = np.ones(stop - start, np.bool_)
+    decode_scores(
+        scores, envs[start:stop], sending, rules.action, out.users[start:stop], out.beams[start:stop], sizes
     )
-    for env in range(start, stop):
-        if active[env]:
-            top_indices(scores[env, :receivers], out.users[env])
-            top_indices(scores[env, receivers:], out.beams[env])
-    for env in range(start, stop):
-        if not active[env]:
-            continue
-        users = out.users[env]
+    for row in range(start, stop):
+        env, users = envs[row], out.users[row, 0]
         if state.replaying[env]:
-            gather(work, recorded[env], users, out.beams[env])
+            gather(work, recorded[env], users, out.beams[row])
         else:
-            _fade(work, state, state.steps[env] // rules.coherence_steps, out, env, stop, gains)
+            _fade(work, state, state.steps[env] // rules.coherence_steps, out, envs[:stop], row, gains)
         precoded_rates(work, streams, beam_count, rules.power, rules.per_user_power, rates)
         for i in range(streams):
-            out.rates[env, users[i]] = state.last_rate[env, users[i]] = rates[i]
+            out.rates[row, users[i]] = state.last_rate[env, users[i]] = rates[i]
 
-        _serve_and_admit(state, rules, out, env, ledger)
-        out.reward[env] = step_reward(ledger, rules, state.v[env], state.steps[env])
-
+        out.reward[row] = _settle(state, rules, env, out.rates[row], ledger[0])
+        spread_ledger(ledger, out.rates, out.amounts, row)
         state.steps[env] += 1
         if state.steps[env] % rules.coherence_steps == 0:  # A new block: old rates say nothing about it.
             state.last_rate[env].fill(NO_FEEDBACK)

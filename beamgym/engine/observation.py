@@ -65,9 +65,8 @@ def beam_power(beam_gain: np.ndarray, stream_power: float) -> np.ndarray:
 @lean_kernel
 def observe_users(
     steps: np.ndarray,
-    queues: np.ndarray,
+    accounts: np.ndarray,
     weights: np.ndarray,
-    delivered: np.ndarray,
     heard: np.ndarray,
     block_length: int,
     per_user: np.ndarray,
@@ -81,14 +80,15 @@ def observe_users(
     """
     average_rate, last_rate, log_queues = per_user[0], per_user[1], per_user[2]
     rate_known, relative_weights = per_user[3], per_user[4]
-    users, width = queues.shape[1], heard.shape[1] // queues.shape[1]
+    users, width = weights.shape[1], heard.shape[1] // weights.shape[1]
     for env in range(start, stop):
         heaviest = 1e-300
         for user in range(users):
             heaviest = max(heaviest, weights[env, user])
         for user in range(users):
-            average = min(delivered[env, user] / max(steps[env], 1), LOG_LIMIT)
-            queue, weight = min(math.log2(1.0 + queues[env, user]), LOG_LIMIT), weights[env, user] / heaviest
+            average = min(accounts[env, user].acked / max(steps[env], 1), LOG_LIMIT)
+            queue = min(math.log2(1.0 + accounts[env, user].queue), LOG_LIMIT)
+            weight = weights[env, user] / heaviest
             for n in range(user * width, (user + 1) * width):
                 average_rate[env, n], log_queues[env, n], relative_weights[env, n] = average, queue, weight
         for n in range(heard.shape[1]):

@@ -3,6 +3,7 @@
 import math
 import warnings
 import zlib
+from collections.abc import Set
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from beamgym.engine.config import Config, configure
 from beamgym.engine.drops import Drops
 from beamgym.engine.fused import FusedStep, can_fuse
 from beamgym.engine.networks import Networks, check_networks
-from beamgym.engine.observation import PER_USER_KEYS, Observation, observe_users
+from beamgym.engine.observation import PER_USER_KEYS, Observation, observe_users, observed_entries
 from beamgym.engine.scorer import Scorer
 from beamgym.engine.step import Outcome, Pipeline
 from beamgym.errors import InputError
@@ -25,6 +26,7 @@ from beamgym.stage import Batch, as_pairs
 
 MAX_FACTOR_ENTRIES = 2**28  # 4 GiB of complex numbers
 OBSERVATIONS_PER_THREAD = 96
+_OF_EVERY_ENV = frozenset(("beam_power", "block_phase", *PER_USER_KEYS))
 
 
 def total_power(config: Config, reference_gain: float) -> float:
@@ -86,9 +88,10 @@ class Simulator:
         """Runs in place of the pipeline, where it does the same."""
         self.outcome = Outcome(np.zeros(batch), {})
         """The latest step. Its arrays go to the caller too, so nothing but the renderer reads them."""
-        self._everyone, self._all_envs = np.ones(batch, np.bool_), np.arange(batch)
+        self._all_envs, self._keys = np.arange(batch), frozenset(observed_entries(config, model.rank))
         self._block_length = config.coherence_steps if config.stages.fading.in_blocks else 1
-        self._observers = [stage for stage in self.pipeline.stages if stage.entries(config)]
+        entries_of = {stage: frozenset(stage.entries(config)) for stage in self.pipeline.stages}
+        self._observers = [(stage, keys) for stage, keys in entries_of.items() if keys]
         self._salts = {stage.keyword: zlib.crc32(stage.keyword.encode()) for stage in self.pipeline.stages}
 
     @property
@@ -147,43 +150,59 @@ class Simulator:
         """
         self.require_reset()
         envs = self._all_envs if active is None else np.flatnonzero(active)
-        blocks = self._drops.upcoming(envs)
-        if self.fused:
-            self.outcome = self.fused.step(scores, self._everyone if active is None else active)
-        elif len(envs):
-            reward, info = self.pipeline.step(scores, envs)
-            self.outcome = Outcome(
-                self._padded(reward, envs), {k: self._padded(v, envs) for k, v in info.items()}
-            )
-        else:
+        if not len(envs):
             return Outcome(np.zeros(self.batch), {})
+        blocks = self._drops.upcoming(envs)
+        self.outcome = reward, info = (self.fused or self.pipeline).step(scores, envs)
+        if len(envs) < self.batch:
+            padded = {key: self._padded(rows, envs) for key, rows in info.items()}
+            self.outcome = Outcome(self._padded(reward, envs), padded)
         self._drops.install(blocks)
         self.pipeline.sounding.advance(envs)
         return self.outcome
 
-    def observe(self) -> Observation:
-        """The observation of every downlink, in new arrays."""
-        pipeline, config, source = self.pipeline, self.config, self._drops.beam_power
-        traffic, heard = pipeline.traffic, pipeline.feedback.last_rate
+    def observe(self, keys: Set[str] | None = None) -> Observation:
+        """The observation of every downlink, in new arrays. With ``keys``, it has only those of its entries."""
+        wanted, observation = self._keys if keys is None else self._keys & keys, {}
+        if not wanted.isdisjoint(_OF_EVERY_ENV):
+            observation = self._observe_users("beam_power" in wanted)
+        if "factors" in wanted:
+            observation["factors"] = as_pairs(self.rows.factors)
+        if "channel" in wanted:
+            channels = self.pipeline.channels(self._all_envs)
+            observation["channel"] = as_pairs(channels if self.config.subbands > 1 else channels[:, 0])
+        for stage, entries in self._observers:
+            if not wanted.isdisjoint(entries):
+                observation |= stage.observe(wanted)
+        if len(observation) > len(wanted):
+            return {key: entry for key, entry in observation.items() if key in wanted}
+        return observation
+
+    def stamps(self) -> dict[str, bytes]:
+        """For each large entry of the observation that lasts for several slots, a value that changes when it does."""
+        drops = self.revisions.tobytes()
+        stamps = {key: drops for key in ("beam_power", "factors") if key in self._keys}
+        if "estimate" in self._keys:
+            stamps["estimate"] = drops + (self.steps - self.pipeline.sounding.ages(self._all_envs)).tobytes()
+        return stamps
+
+    def _observe_users(self, with_power: bool) -> Observation:
+        pipeline, source = self.pipeline, self._drops.beam_power
+        heard = pipeline.feedback.last_rate
         per_user = np.empty((len(PER_USER_KEYS), *heard.shape), np.float32)
-        phase, power = np.empty((self.batch, 1), np.float32), np.empty(source.shape, np.float32)
-        arrays = self.steps, traffic.queues, pipeline.weighting.weights, traffic.acked, heard
+        phase = np.empty((self.batch, 1), np.float32)
+        power = np.empty(source.shape if with_power else 0, np.float32)
+        arrays = self.steps, pipeline.traffic.users, pipeline.weighting.weights, heard
 
         def fill(start: int, stop: int) -> None:
-            power[start:stop] = source[start:stop]
+            if with_power:
+                power[start:stop] = source[start:stop]
             observe_users(*arrays, self._block_length, per_user, phase, start, stop)
 
         run_in_slices(fill, self.batch, OBSERVATIONS_PER_THREAD)
         observation = {"beam_power": power, "block_phase": phase}
         for row, key in enumerate(PER_USER_KEYS):
             observation[key] = per_user[row]
-        if config.csi == "covariance":
-            observation["factors"] = as_pairs(self.rows.factors)
-        elif config.csi == "instantaneous":
-            channels = pipeline.channels(self._all_envs)
-            observation["channel"] = as_pairs(channels if config.subbands > 1 else channels[:, 0])
-        for stage in self._observers:
-            observation |= stage.observe()
         return observation
 
     def channel(self, env: int) -> np.ndarray:
@@ -206,8 +225,6 @@ class Simulator:
             raise ResetNeeded("The environment has no drop yet. Call reset() first.")
 
     def _padded(self, rows: np.ndarray, envs: np.ndarray) -> np.ndarray:
-        if len(envs) == self.batch:
-            return rows
         padded = np.zeros((self.batch, *rows.shape[1:]), rows.dtype)
         padded[envs] = rows
         return padded

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 from beamgym.engine.config import Config
 from beamgym.errors import InputError
 from beamgym.mac.feedback import Feedback
+from beamgym.mac.ledger import spread_ledger
 from beamgym.mac.records import Accounts, StepRecord
 from beamgym.mac.weighting import Weighting
 from beamgym.own import has_state
@@ -48,7 +49,7 @@ class Pipeline:
         self.link = kinds.link(batch, self.frame)
         self.feedback = Feedback(batch)
         self.traffic = kinds.traffic(batch)
-        self.weighting = kinds.weighting(batch)
+        self.weighting = kinds.weighting(batch, self.traffic, self.link)
         self.reward = kinds.reward(batch, self.traffic)
         self.stages: list[Stage] = [each for each in vars(self).values() if isinstance(each, Stage)]
         self.network = network
@@ -56,6 +57,7 @@ class Pipeline:
         self._air = Air(paths, self.fading, self.sounding, self.precoder, self.receiver, network)
         self._other_weightings: dict[Any, Weighting] = {}
         self._can_fail = any(stage.own for stage in self.stages)
+        self._loses_bits, self._by_subband = self.traffic.loses_bits(config), config.subbands > 1
 
     def reset(self, env: int, keys: dict[str, np.uint64]) -> None:
         """Begin an episode in a downlink whose paths are in place. ``keys`` has each stage's random stream."""
@@ -64,7 +66,7 @@ class Pipeline:
         for stage in self.stages:
             stage.reset(env, Start(keys[stage.keyword], mean_gain, self._paths.arrivals[env]))
         envs = np.array([env])
-        self.weighting.weights[envs] = self.weighting.weigh(envs, self.heard_accounts(envs))
+        self.weighting.weights[envs] = self.weighting.weigh(envs)
 
     def channels(self, envs: np.ndarray) -> np.ndarray:
         """The true channels g (E, F, N, M) in the slot that these downlinks play next."""
@@ -77,10 +79,6 @@ class Pipeline:
     def accounts(self, envs: np.ndarray) -> Accounts:
         """How these downlinks' users truly stand. Rewards follow this, and no policy sees it."""
         return self.traffic.accounts(envs, self.link.link_rate[envs])
-
-    def heard_accounts(self, envs: np.ndarray) -> Accounts:
-        """How they stand as far as the base station has heard."""
-        return self.traffic.as_heard(envs, self.accounts(envs))
 
     def weights_under(self, weighting: Any, envs: np.ndarray) -> np.ndarray:
         """The weights (E, U) that another value of the keyword ``weighting`` would give now."""
@@ -96,60 +94,64 @@ class Pipeline:
                     "A weighting with state must be the env's own. Give it to the env, not to the policy."
                 )
             self._other_weightings[weighting] = config.stages.weighting(
-                self.weighting.batch._replace(config=config)
+                self.weighting.batch._replace(config=config), self.traffic, self.link
             )
-        return self._other_weightings[weighting].weigh(envs, self.heard_accounts(envs))
+        return self._other_weightings[weighting].weigh(envs)
 
     def step(self, scores: np.ndarray, envs: np.ndarray) -> Outcome:
         """Play one slot in the downlinks ``envs``, under a batch's checked scores (B, F · N + M)."""
-        with self._undone_on_error() if self._can_fail else nullcontext():
-            before, weights = self.accounts(envs), self.weighting.weights[envs]
-            frame_share = self.frame.data_shares(envs)
-            grant = self.action.grant(scores, envs, frame_share > 0)
-            if frame_share.any():
-                sent = self._air.send(grant, weights, before.backlog, frame_share > 0)
-                sinrs, predicted = self._air.deliver(sent, self.link.predicts)
-            else:
-                sinrs = predicted = np.zeros(grant.users.shape)
-            data_share = frame_share * self.sounding.data_share(grant.sizes[:, 0, 1])
-            delivery = self.link.transmit(
-                Offer(grant, sinrs, predicted, data_share, *self.traffic.to_send(envs))
-            )
-            arrived, lost = self.traffic.serve(envs, delivery)
+        if not self._can_fail:
+            return self._step(scores, envs)
+        with self._undone_on_error():
+            return self._step(scores, envs)
 
-            self._steps[envs] += 1
-            self.feedback.hear(envs, delivery.feedback)
-            after = self.accounts(envs)
-            self.weighting.weights[envs] = self.weighting.weigh(envs, self.traffic.as_heard(envs, after))
-            rates, users = self.link.by_user(delivery.rates), self._by_band(grant.users)
-            record = StepRecord(
-                before, after, weights, rates, delivery.served, arrived, lost, users, grant.beams
-            )
-            reward = self.reward.pay(envs, record)
-            self.fading.advance(envs)
-            if self.network:
-                self.network.links.advance(envs)
-        info = self._info(record, delivery.rates, grant)
+    def _step(self, scores: np.ndarray, envs: np.ndarray) -> Outcome:
+        before = self.accounts(envs) if self.reward.needs_record else None
+        weights = self.weighting.weights.take(envs, axis=0)
+        frame_share = self.frame.data_shares(envs)
+        downlink = frame_share > 0
+        grant = self.action.grant(scores, envs, downlink)
+        if np.count_nonzero(downlink):
+            sent = self._air.send(grant, weights, self.traffic.backlog(envs), downlink)
+            sinrs, predicted = self._air.deliver(sent, self.link.predicts)
+        else:
+            sinrs = predicted = np.zeros(grant.users.shape)
+        data_share = frame_share
+        if self.sounding.pilot_cost:
+            data_share = frame_share * self.sounding.data_share(grant.sizes[:, 0, 1])
+        delivery = self.link.transmit(Offer(grant, sinrs, predicted, data_share, *self.traffic.to_send(envs)))
+        ledger = self.traffic.serve(envs, delivery, weights)
+
+        self._steps[envs] += 1
+        self.feedback.hear(envs, delivery.feedback)
+        self.weighting.weights[envs] = self.weighting.weigh(envs)
+        reward = self.reward.pay(envs, ledger, before and self._record(before, ledger, grant))
+        self.fading.advance(envs)
+        info = self._info(ledger, delivery.rates, grant)
         if self.network:
+            self.network.links.advance(envs)
             reward = self.network.shared(reward)
             info["sinr"] = self._by_band(grant.spread(sinrs, self._config.receivers))
         return Outcome(reward, info)
 
     def _by_band(self, values: np.ndarray) -> np.ndarray:
-        return values.reshape(len(values), *self._config.band_shape, -1)
+        """An array (E, F, ...), without its second axis if there is only one sub-band."""
+        return values if self._by_subband else values[:, 0]
 
-    def _info(self, record: StepRecord, rates: np.ndarray, grant: Grant) -> Info:
-        """A user's antennas share what it was served as they share its rate, and its other amounts evenly."""
-        width, rows = self._config.rows_per_user, self.link.by_receiver
-        served = record.served.copy()
-        if width > 1:
-            served = rates * rows(
-                np.divide(served, record.rates, out=np.zeros_like(served), where=served > 0)
-            )
-        info = {"rates": rates, "served": served, "arrived": rows(record.arrived / width)}
-        info |= {"users": record.users, "beams": record.beams}
-        if self.traffic.loses_bits(self._config):
-            info["lost"] = rows(record.lost / width)
+    def _record(self, before: Accounts, ledger: np.ndarray, grant: Grant) -> StepRecord:
+        weights, rates, served, arrived, lost = (
+            ledger[name] for name in ("weight", "rate", "served", "arrived", "lost")
+        )
+        after, users = self.accounts(grant.envs), self._by_band(grant.users)
+        return StepRecord(before, after, weights, rates, served, arrived, lost, users, grant.beams)
+
+    def _info(self, ledger: np.ndarray, rates: np.ndarray, grant: Grant) -> Info:
+        amounts = np.empty((3, *rates.shape))
+        spread_ledger(ledger, rates, amounts, 0)
+        info = {"rates": rates, "served": amounts[0], "arrived": amounts[1]}
+        info["users"], info["beams"] = self._by_band(grant.users), grant.beams
+        if self._loses_bits:
+            info["lost"] = amounts[2]
         if grant.powers is not None:
             info["powers"] = self._by_band(grant.powers)
         return info

@@ -1,7 +1,10 @@
 """The rates that the base station has heard of."""
 
+from collections.abc import Set
+
 import numpy as np
 
+from beamgym.compute.entries import as_entry
 from beamgym.compute.jit import lean_kernel
 from beamgym.config import System
 from beamgym.radio.link import NO_FEEDBACK
@@ -12,14 +15,13 @@ class Feedback(Stage):
     """Each receiver's latest rate. Under block fading a new block wipes it; otherwise it only grows older."""
 
     keyword = "feedback"
-    changing = ("last_rate", "_heard_at")
+    changing = ("last_rate", "_ages")
 
     def __init__(self, batch: Batch) -> None:
         super().__init__(batch)
         self.last_rate = np.full((batch.size, self.config.receivers), NO_FEEDBACK)
-        self._in_blocks = self.config.stages.fading.in_blocks
-        self._block_length = self.config.coherence_steps * self._in_blocks
-        self._heard_at = np.zeros(self.last_rate.shape, np.int64)
+        self._block_length = self.config.coherence_steps * self.config.stages.fading.in_blocks
+        self._ages = np.zeros(self.last_rate.shape)
 
     @classmethod
     def entries(cls, config: System) -> dict[str, Entry]:
@@ -27,25 +29,24 @@ class Feedback(Stage):
         return {} if config.stages.fading.in_blocks else {"rate_age": entry}
 
     def reset(self, env: int, start: Start) -> None:
-        self.last_rate[env], self._heard_at[env] = NO_FEEDBACK, 0
+        self.last_rate[env], self._ages[env] = NO_FEEDBACK, 0
 
     def hear(self, envs: np.ndarray, rates: np.ndarray) -> None:
         """Take in the feedback (E, N) of the slot that has just been played."""
-        _hear(self.last_rate, self._heard_at, self.steps, envs, rates, self._block_length)
+        _hear(self.last_rate, self._ages, self.steps, envs, rates, self._block_length)
 
     def ages(self, envs: np.ndarray | slice) -> np.ndarray:
         """The slots (E, N) since each rate was heard. It is 0 where there is none, or its block still lasts."""
-        ageing = (self.last_rate[envs] != NO_FEEDBACK) & (not self._in_blocks)
-        return (self.steps[envs, None] - self._heard_at[envs]) * ageing
+        return self._ages[envs].astype(np.int64)
 
-    def observe(self) -> dict[str, np.ndarray]:
-        return {} if self._in_blocks else {"rate_age": np.log2(1 + self.ages(slice(None))).astype(np.float32)}
+    def observe(self, wanted: Set[str]) -> dict[str, np.ndarray]:
+        return {"rate_age": as_entry(self._ages, 1, 0.0, LOG_LIMIT, log=True)}
 
 
 @lean_kernel
 def _hear(
     last_rate: np.ndarray,
-    heard_at: np.ndarray,
+    ages: np.ndarray,
     steps: np.ndarray,
     envs: np.ndarray,
     rates: np.ndarray,
@@ -53,8 +54,9 @@ def _hear(
 ) -> None:
     """``block_length`` is 0 where there are no blocks."""
     for row in range(len(envs)):
-        env, step = envs[row], steps[envs[row]]
-        wiped = block_length > 0 and step % block_length == 0
+        env = envs[row]
+        wiped = block_length > 0 and steps[env] % block_length == 0
         for n in range(rates.shape[1]):
             if wiped or rates[row, n] != NO_FEEDBACK:
-                last_rate[env, n], heard_at[env, n] = NO_FEEDBACK if wiped else rates[row, n], step - 1
+                last_rate[env, n], ages[env, n] = NO_FEEDBACK if wiped else rates[row, n], 0.0
+            ages[env, n] += block_length == 0 and last_rate[env, n] != NO_FEEDBACK

@@ -5,12 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from beamgym.compute.jit import lean_kernel
 from beamgym.config import System, number, setting
 from beamgym.errors import InputError
 from beamgym.mac.packets import mean_rates
-from beamgym.mac.records import StepRecord
-from beamgym.mac.traffic import RealTraffic, uniform_draws
-from beamgym.radio.link import Delivery
+from beamgym.mac.traffic import RealTraffic
 from beamgym.stage import Batch, Start
 
 MAX_FILES_PER_SLOT = 100
@@ -25,7 +24,7 @@ class FileTraffic(RealTraffic):
     """A user's active throughput is what it was delivered, over the time in which it had data waiting."""
 
     has_packets, headline, tuned_weighting = True, "active_throughput", "shortest-first"
-    changing = (*RealTraffic.changing, "_score", "_active_slots")
+    changing = (*RealTraffic.changing, "_score")
     uses = ("bandwidth_mhz", "slot_ms")
 
     file_mb: float = setting(0.5, number(1e-6, 1e6))
@@ -36,8 +35,10 @@ class FileTraffic(RealTraffic):
         mean = self.files_per_s * self.config.slot_ms / 1000
         counts = range(int(mean + 10 * math.sqrt(mean) + 20))
         self._at_most = np.cumsum([math.exp(n * math.log(mean) - mean - math.lgamma(n + 1)) for n in counts])
-        self._score, self._active_slots = np.zeros(batch.size), self.per_user()
+        self._score = np.zeros(batch.size)
+        self._sizes = self.per_user(8e6 * self.file_mb / self.config.slot_bits)
         self._grace_slots = math.ceil(GRACE_MS / self.config.slot_ms)
+        self._terms = float(self._grace_slots), LEAST_BITS / self.config.slot_bits, self.config.bandwidth_mhz
 
     @classmethod
     def check(cls, config: System) -> None:
@@ -49,28 +50,22 @@ class FileTraffic(RealTraffic):
 
     def reset(self, env: int, start: Start) -> None:
         super().reset(env, start)
-        self._score[env], self._active_slots[env] = 0.0, 0.0
-
-    def admit(self, envs: np.ndarray, delivery: Delivery) -> tuple[np.ndarray, np.ndarray]:
-        self._active_slots[envs] += self.queues[envs] + self.in_flight[envs] > 0
-        return super().admit(envs, delivery)
+        self._score[env] = 0.0
 
     def arrivals(self, envs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        draws = uniform_draws(self.keys[envs], self.steps[envs], self.config.users)
-        size = 8e6 * self.file_mb / self.config.slot_bits
-        return np.full(draws.shape, size), self._at_most.searchsorted(draws)
+        return self._sizes.take(envs, axis=0), self._at_most.searchsorted(self.uniform_draws(envs))
 
-    def default_reward(self, envs: np.ndarray, record: StepRecord) -> np.ndarray:
+    def default_reward(self, envs: np.ndarray, ledger: np.ndarray) -> np.ndarray:
         """The change in the sum of the users' log active throughputs.
 
         So a return is ``ln active_throughput``, times the number of users who have had a file.
         """
-        score = np.nansum(np.log(self._active_throughputs(envs)), axis=1)
-        change, self._score[envs] = score - self._score[envs], score
+        scores = self._active_throughputs(envs)[1]
+        change, self._score[envs] = scores - self._score[envs], scores
         return change
 
     def metrics(self, envs: np.ndarray) -> dict[str, Any]:
-        active = self._active_throughputs(envs)
+        active = self._active_throughputs(envs)[0]
         return {
             **super().metrics(envs),
             "active_throughputs": active.ravel(),
@@ -78,17 +73,33 @@ class FileTraffic(RealTraffic):
             **_summary("user_throughput", self._file_throughputs(envs), FLOOR_MBPS),
         }
 
-    def _active_throughputs(self, envs: np.ndarray) -> np.ndarray:
-        """Each user's (E, U) in Mbit/s. It is NaN until the user has got any data, or has waited for it long enough."""
-        delivered, slots, config = self.delivered[envs], self._active_slots[envs], self.config
-        counted = np.where((delivered > 0) | (slots >= self._grace_slots), slots, np.nan)
-        return np.maximum(delivered, LEAST_BITS / config.slot_bits) / counted * config.bandwidth_mhz
+    def _active_throughputs(self, envs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each user's (E, U) in Mbit/s, and the sum (E,) of their logarithms.
+
+        One is NaN, and left out of the sum, until the user has got any data or has waited for it long enough.
+        """
+        throughputs, scores = np.empty((len(envs), self.config.users)), np.zeros(len(envs))
+        _score_users(self.users, envs, self._terms, throughputs, scores)
+        return throughputs, scores
 
     def _file_throughputs(self, envs: np.ndarray) -> np.ndarray:
         """Each user's mean (E, U) in Mbit/s over its files, of what a file got over the time that it took."""
         rates = np.empty((len(envs), self.config.users))
         mean_rates(self.buffers, self.rings, self.steps, envs, self._grace_slots, rates)
         return rates * self.config.bandwidth_mhz
+
+
+@lean_kernel
+def _score_users(
+    users: np.ndarray, envs: np.ndarray, terms: tuple, throughputs: np.ndarray, scores: np.ndarray
+) -> None:
+    grace_slots, least, bandwidth_mhz = terms
+    for row in range(len(envs)):
+        for n in range(users.shape[1]):
+            account, throughputs[row, n] = users[envs[row], n], math.nan
+            if account.delivered > 0.0 or account.active_slots >= grace_slots:
+                throughputs[row, n] = max(account.delivered, least) / account.active_slots * bandwidth_mhz
+                scores[row] += math.log(throughputs[row, n])
 
 
 def _summary(name: str, throughputs: np.ndarray, floor: float) -> dict[str, float]:

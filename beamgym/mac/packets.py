@@ -146,49 +146,50 @@ def play_slot(
     buffers: np.ndarray,
     rings: np.ndarray,
     delays: np.ndarray,
-    heads: np.ndarray,
-    queues: np.ndarray,
-    accepted: np.ndarray,
+    users: np.ndarray,
     steps: np.ndarray,
     envs: np.ndarray,
-    link: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
+    link: tuple[np.ndarray, np.ndarray, np.ndarray],
     sizes: np.ndarray,
     counts: np.ndarray,
     deadline: int,
-    dropped: np.ndarray,
+    ledger: np.ndarray,
 ) -> None:
     """Credit what the link did, drop what is late, and take in ``counts`` packets of ``sizes``.
 
-    ``link`` has a delivery's position, served, lost and pending. ``queues`` are already less what the link took.
-    ``dropped`` (E, U) gets what was late or found no room, and ``heads`` (B, 2, U) each user's ``_head``.
+    ``link`` has a delivery's taken, position and pending. What was late or found no room is added to what is lost, in
+    the ``ledger`` and in the accounts ``users``. Those also get each user's ``_head``.
     """
-    position, served, lost, pending = link
+    taken, position, pending = link
     for row in range(len(envs)):
         env = envs[row]
         now = steps[env] + 1
         for user in range(buffers.shape[1]):
-            buffer, ring = buffers[env, user], rings[env, user]
-            amount = served[row, user] + lost[row, user]
+            buffer, ring, blocks = buffers[env, user], rings[env, user], pending[row, user]
+            account, entry, dropped = users[env, user], ledger[row, user], 0.0
+            amount = entry.served + entry.lost
             if amount > 0.0:
-                _credit(buffer, ring, position[row, user], amount, served[row, user] > 0.0, now, delays[env])
-            unsent_from = accepted[env, user] - queues[env, user]
-            expired_to = _retire(buffer, ring, unsent_from, pending[row, user], now, deadline, delays[env])
+                _credit(buffer, ring, position[row, user], amount, entry.served > 0.0, now, delays[env])
+            account.queue -= taken[row, user]
+            unsent_from = account.accepted - account.queue
+            expired_to = _retire(buffer, ring, unsent_from, blocks, now, deadline, delays[env])
             if expired_to:
-                dropped[row, user] = max(queues[env, user] - (accepted[env, user] - expired_to), 0.0)
-                queues[env, user] = min(queues[env, user], accepted[env, user] - expired_to)
-            size, let_in = sizes[row, user], min(counts[row, user], len(ring) - buffer.count)
+                dropped = max(account.queue - (account.accepted - expired_to), 0.0)
+                account.queue = min(account.queue, account.accepted - expired_to)
+            size, count = sizes[row, user], counts[row, user]
+            let_in = min(count, len(ring) - buffer.count)
             for _ in range(let_in):
                 packet = ring[(buffer.head + buffer.count) % len(ring)]
-                packet.born, packet.start, packet.size = now, accepted[env, user], size
+                packet.born, packet.start, packet.size = now, account.accepted, size
                 packet.delivered, packet.lost, packet.open = 0.0, 0.0, True
                 buffer.count += 1
-                accepted[env, user] += size
-                queues[env, user] += size
-            buffer.failed += counts[row, user] - let_in
-            dropped[row, user] += (counts[row, user] - let_in) * size
-            heads[env, 0, user], heads[env, 1, user] = _head(
-                buffer, ring, unsent_from, pending[row, user], now
-            )
+                account.accepted += size
+                account.queue += size
+            buffer.failed += count - let_in
+            dropped += (count - let_in) * size
+            entry.arrived, entry.lost = count * size, entry.lost + dropped
+            account.lost += dropped
+            account.head_age, account.head_left = _head(buffer, ring, unsent_from, blocks, now)
 
 
 @kernel

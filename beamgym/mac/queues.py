@@ -9,8 +9,10 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from beamgym.compute.jit import lean_kernel
 from beamgym.config import System, choice, number, setting
-from beamgym.mac.records import Accounts, StepRecord
+from beamgym.mac.ledger import ACCOUNT, ENTRY, add_log, enter_delivery
+from beamgym.mac.records import Accounts
 from beamgym.radio.link import Delivery
 from beamgym.stage import Batch, Stage, Start
 
@@ -22,14 +24,15 @@ SMALLEST_UNIT = 1e-12
 SMOOTHED_START, SMOOTHED_FLOOR = 0.25, 1e-6
 
 
+def _column(name: str) -> Any:
+    return property(lambda traffic: traffic.users[name], doc=f"The field {name} of ``users``, (B, U).")
+
+
 class Traffic(Stage, ABC):
-    """Holds each user's queue and what it has been served, all (B, U)."""
+    """Holds each user's queue and what it has been served."""
 
     keyword = "traffic"
-    changing: ClassVar[tuple[str, ...]] = (
-        *("queues", "delivered", "smoothed", "lost", "in_flight"),
-        *("resend", "unheard", "acked", "smoothed_acked"),
-    )
+    changing: ClassVar[tuple[str, ...]] = ("users",)
     real: ClassVar[bool]
     """Whether the queues hold real bits, so that they can be empty and their length is a delay."""
     has_packets: ClassVar[bool] = False
@@ -48,18 +51,14 @@ class Traffic(Stage, ABC):
         purpose="weightings that follow the smoothed rate, such as weighting='pf'",
     )
 
+    queues, units = _column("queue"), _column("unit")
+    delivered, acked, smoothed = _column("delivered"), _column("acked"), _column("smoothed")
+    lost, in_flight, resend = _column("lost"), _column("in_flight"), _column("resend")
+
     def __init__(self, batch: Batch) -> None:
         super().__init__(batch)
-        self.queues, self.units = self.per_user(), self.per_user(1.0)
-        self.delivered, self.lost = self.per_user(), self.per_user()
-        self.in_flight, self.resend = self.per_user(), self.per_user()
-        self.smoothed, self.smoothed_floor = self.per_user(1.0), self.per_user()
-        self._hears_late = self.config.stages.link.has_blocks
-        self.unheard = self.per_user()
-        """What has been sent, and has had no ACK or NACK yet."""
-        self.acked = self.per_user() if self._hears_late else self.delivered
-        """The part of ``delivered`` that the base station has heard of."""
-        self.smoothed_acked = self.per_user(1.0) if self._hears_late else self.smoothed
+        self.users = np.zeros((batch.size, self.config.users), ACCOUNT)
+        self.units[:] = self.smoothed[:] = self.users["smoothed_acked"] = 1.0
 
     @classmethod
     def deadline_slots(cls, config: System) -> int:
@@ -73,50 +72,38 @@ class Traffic(Stage, ABC):
 
     def reset(self, env: int, start: Start) -> None:
         super().reset(env, start)
-        for totals in (
-            self.queues,
-            self.delivered,
-            self.lost,
-            self.in_flight,
-            self.resend,
-            self.unheard,
-            self.acked,
-        ):
-            totals[env] = 0.0
-        self.smoothed[env] = self.smoothed_acked[env] = self._rates_alone(start) * (
+        users = self.users[env]
+        users[:] = 0
+        users["unit"] = 1.0
+        users["smoothed"] = users["smoothed_acked"] = self._rates_alone(start) * (
             SMOOTHED_START * self.config.streams / self.config.users
         )
-        self.smoothed_floor[env] = SMOOTHED_FLOOR * self.smoothed[env]
+        users["smoothed_floor"] = SMOOTHED_FLOOR * users["smoothed"]
+
+    @abstractmethod
+    def backlog(self, envs: np.ndarray) -> np.ndarray:
+        """What each user (E, U) has to send or to send again."""
 
     @abstractmethod
     def to_send(self, envs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """What the link may take from each queue, and where that starts in the user's stream of bits."""
 
     @abstractmethod
-    def admit(self, envs: np.ndarray, delivery: Delivery) -> tuple[np.ndarray, np.ndarray]:
-        """Move ``queues`` by one slot. Returns what arrived, and what the queues themselves dropped."""
+    def admit(self, envs: np.ndarray, delivery: Delivery, ledger: np.ndarray) -> None:
+        """Move the queues by one slot. Enter in the ``ledger`` what arrived, and add what the queues dropped."""
 
     @abstractmethod
-    def default_reward(self, envs: np.ndarray, record: StepRecord) -> np.ndarray:
+    def default_reward(self, envs: np.ndarray, ledger: np.ndarray) -> np.ndarray:
         """Rewards (E,) whose sum ranks policies as the headline metric does."""
 
-    def serve(self, envs: np.ndarray, delivery: Delivery) -> tuple[np.ndarray, np.ndarray]:
-        """Enter one slot in the accounts. Returns what arrived and what was lost, (E, U) each."""
-        arrived, dropped = self.admit(envs, delivery)
-        self._add_up(envs, delivery.served, self.delivered, self.smoothed)
-        if self._hears_late:
-            self._add_up(envs, delivery.acked, self.acked, self.smoothed_acked)
-            self.unheard[envs] = delivery.unheard
-        lost = delivery.lost + dropped
-        if self.loses_bits(self.config):
-            self.lost[envs] += lost
-            self.in_flight[envs], self.resend[envs] = delivery.in_flight, delivery.resend
-        return arrived, lost
-
-    def _add_up(self, envs: np.ndarray, amounts: np.ndarray, total: np.ndarray, smoothed: np.ndarray) -> None:
-        total[envs] += amounts
-        latest = self.pf_beta * smoothed[envs] + (1 - self.pf_beta) * amounts
-        smoothed[envs] = np.maximum(latest, self.smoothed_floor[envs])
+    def serve(self, envs: np.ndarray, delivery: Delivery, weights: np.ndarray) -> np.ndarray:
+        """Enter in the accounts one slot, whose action was chosen under these ``weights``. Returns its ledger."""
+        ledger = np.empty(weights.shape, ENTRY)
+        truth = delivery.rates, delivery.served, delivery.lost, delivery.in_flight
+        heard = delivery.resend, delivery.acked, delivery.unheard
+        enter_delivery(self.users, envs, truth + heard, weights, self.pf_beta, ledger)
+        self.admit(envs, delivery, ledger)
+        return ledger
 
     def undelivered(self, envs: np.ndarray) -> np.ndarray:
         """The bits (E, U) that count towards the delay: all that have arrived and are not delivered.
@@ -127,11 +114,11 @@ class Traffic(Stage, ABC):
 
     def head_ages(self, envs: np.ndarray) -> np.ndarray:
         """As in ``Accounts``. Zeros where packets are not followed."""
-        return np.zeros((len(envs), self.config.users))
+        return self.users["head_age"][envs]
 
     def head_sizes(self, envs: np.ndarray) -> np.ndarray:
         """``head_left`` of ``Accounts``. Zeros where packets are not followed."""
-        return np.zeros((len(envs), self.config.users))
+        return self.users["head_left"][envs]
 
     def late_shares(self, envs: np.ndarray) -> np.ndarray:
         """As in ``Accounts``. Zeros where packets have no deadline."""
@@ -139,14 +126,12 @@ class Traffic(Stage, ABC):
 
     def as_heard(self, envs: np.ndarray, accounts: Accounts) -> Accounts:
         """The true ``accounts`` of these downlinks, without the fates that the base station has not heard."""
-        if not self._hears_late:
-            return accounts
-        unheard = self.unheard[envs]
+        unheard = self.users["unheard"][envs]
         return accounts._replace(
             in_flight=unheard + self.resend[envs],
             delivered=self.acked[envs],
             # A block counts as delivered until a NACK says otherwise. Else its user would be served again and again.
-            smoothed_rate=self.smoothed_acked[envs] + (1 - self.pf_beta) * unheard,
+            smoothed_rate=self.users["smoothed_acked"][envs] + (1 - self.pf_beta) * unheard,
         )
 
     def accounts(self, envs: np.ndarray, link_rate: np.ndarray | None = None) -> Accounts:
@@ -156,7 +141,7 @@ class Traffic(Stage, ABC):
             step=self.steps[envs],
             queues=queues,
             units=self.units[envs],
-            backlog=queues + self.resend[envs] if self.real else np.full(queues.shape, np.inf),
+            backlog=self.backlog(envs),
             in_flight=self.in_flight[envs],
             delivered=self.delivered[envs],
             smoothed_rate=self.smoothed[envs],
@@ -198,6 +183,10 @@ class FullBuffers(Traffic):
         super().__init__(batch)
         self.v, self.limit = np.ones(batch.size), np.ones(batch.size)
         """V and A_max of each downlink."""
+        config = self.config
+        self.terms = config.fair, config.pf_offset, 0.0 if _drives_weights(config) else 1 - self.pf_beta
+        """What ``admit_virtual`` and ``drift_plus_penalty`` need of the keywords."""
+        self._endless = self.per_user(np.inf)
 
     def reset(self, env: int, start: Start) -> None:
         super().reset(env, start)
@@ -215,37 +204,75 @@ class FullBuffers(Traffic):
         # Under the sum utility the queues settle at V. Starting there spares the episode a long ramp.
         self.queues[env] = self.limit[env] if config.fair else self.v[env]
 
+    def backlog(self, envs: np.ndarray) -> np.ndarray:
+        return self._endless.take(envs, axis=0)
+
     def to_send(self, envs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        shape = (len(envs), self.config.users)
-        return np.full(shape, np.inf), np.zeros(shape)
+        queued = self.backlog(envs)
+        return queued, np.zeros(queued.shape)
 
-    def admit(self, envs: np.ndarray, delivery: Delivery) -> tuple[np.ndarray, np.ndarray]:
-        """The admission a in [0, A_max] maximises ``V U(a) − a Q``."""
-        queues, units, v, limit = (
-            self.queues[envs],
-            self.units[envs],
-            self.v[envs, None],
-            self.limit[envs, None],
-        )
-        if self.config.fair:
-            with np.errstate(divide="ignore", over="ignore"):
-                admitted = np.clip(v / queues - self.config.pf_offset / units, 0.0, limit)
-        else:
-            admitted = (queues < v) * limit
-        # A block leaves the queue when it is sent, and comes back with its NACK.
-        sent = delivery.acked + delivery.unheard - self.unheard[envs] if self._hears_late else delivery.served
-        self.queues[envs] = np.maximum(queues - sent / units, 0.0) + admitted
-        return admitted * units, np.zeros_like(queues)
+    def admit(self, envs: np.ndarray, delivery: Delivery, ledger: np.ndarray) -> None:
+        _admit_all(self.users, envs, ledger, self.v, self.limit, self.terms)
 
-    def default_reward(self, envs: np.ndarray, record: StepRecord) -> np.ndarray:
+    def default_reward(self, envs: np.ndarray, ledger: np.ndarray) -> np.ndarray:
         """Drift plus penalty for each user, whose mean tracks the utility."""
-        before, after, offset = record.before, record.after, self.config.pf_offset
-        if self.config.fair and not _drives_weights(
-            self.config
-        ):  # Its Lyapunov function is −Σ ln T / (1 − β).
-            level, next_level = np.log(before.smoothed_rate + offset), np.log(after.smoothed_rate + offset)
-            return (level + (next_level - level) / (1 - self.pf_beta)).mean(axis=1)
-        drift = 0.5 * (after.queues - before.queues) * (after.queues + before.queues) / self.v[envs, None]
-        if self.config.fair:
-            return (np.log(record.arrived + offset) - drift).mean(axis=1)
-        return (record.arrived - drift * after.units).mean(axis=1)
+        rewards = np.empty(len(envs))
+        _pay_all(self.users, envs, ledger, self.v, self.terms, rewards)
+        return rewards
+
+
+@lean_kernel
+def admission(queue: float, v: float, limit: float, offset: float, fair: bool) -> float:
+    """The a in [0, A_max] that maximises ``V U(a) − a Q``. ``offset`` is c in the queue's unit."""
+    return min(max(v / queue - offset, 0.0), limit) if fair else limit * (queue < v)
+
+
+@lean_kernel
+def admit_virtual(account: Any, entry: Any, v: float, limit: float, terms: tuple) -> None:
+    """Move one user's virtual queue. A block leaves it when it is sent, and comes back with its NACK."""
+    fair, offset, _ = terms
+    admitted = admission(account.queue, v, limit, offset / account.unit if offset else 0.0, fair)
+    account.queue = max(account.queue - entry.sent / account.unit, 0.0) + admitted
+    entry.arrived = admitted * account.unit
+
+
+@lean_kernel
+def drift_plus_penalty(users: np.ndarray, ledger: np.ndarray, v: float, terms: tuple) -> float:
+    """One downlink's ``(U(a) − (L(t+1) − L(t)) / V) / N``, with ``L = ½ Σ Q²``.
+
+    Where fair weights follow the smoothed rates T instead, the last of the ``terms`` is 1 − β. The Lyapunov function is
+    then ``−Σ ln T / (1 − β)``.
+    """
+    fair, offset, forgetting = terms
+    smoothed, linear, levels, rises = fair and forgetting > 0.0, 0.0, (0.0, 1.0), (0.0, 1.0)
+    for n in range(len(users)):
+        account, entry = users[n], ledger[n]
+        drift = (account.queue - entry.queue_before) * (account.queue + entry.queue_before) * (0.5 / v)
+        if smoothed:
+            levels = add_log(levels, entry.smoothed_before + offset)
+            rises = add_log(rises, (account.smoothed + offset) / (entry.smoothed_before + offset))
+        elif fair:
+            levels, linear = add_log(levels, entry.arrived + offset), linear - drift
+        else:
+            linear += entry.arrived - drift * account.unit
+    if smoothed:
+        linear = (rises[0] + math.log(rises[1])) / forgetting
+    return (levels[0] + math.log(levels[1]) + linear) / len(users)
+
+
+@lean_kernel
+def _admit_all(
+    users: np.ndarray, envs: np.ndarray, ledger: np.ndarray, v: np.ndarray, limit: np.ndarray, terms: tuple
+) -> None:
+    for row in range(len(envs)):
+        env = envs[row]
+        for n in range(users.shape[1]):
+            admit_virtual(users[env, n], ledger[row, n], v[env], limit[env], terms)
+
+
+@lean_kernel
+def _pay_all(
+    users: np.ndarray, envs: np.ndarray, ledger: np.ndarray, v: np.ndarray, terms: tuple, rewards: np.ndarray
+) -> None:
+    for row in range(len(envs)):
+        rewards[row] = drift_plus_penalty(users[envs[row]], ledger[row], v[envs[row]], terms)

@@ -1,4 +1,4 @@
-"""What a weighting and a reward are told. A user's own function gets them for one downlink."""
+"""What a user's own weighting or reward is told, for one downlink at a time."""
 
 from typing import NamedTuple
 

@@ -2,12 +2,14 @@
 
 import math
 from abc import abstractmethod
+from collections.abc import Set
 from typing import Any, ClassVar
 
 import numpy as np
 
 from beamgym.compute.draws import uniform
-from beamgym.compute.jit import kernel
+from beamgym.compute.entries import as_entry
+from beamgym.compute.jit import lean_kernel
 from beamgym.config import System, number, setting, whole
 from beamgym.mac.packets import (
     BUFFER,
@@ -19,7 +21,6 @@ from beamgym.mac.packets import (
     undelivered_bits,
 )
 from beamgym.mac.queues import Traffic
-from beamgym.mac.records import StepRecord
 from beamgym.own import OwnCode, slot_generator
 from beamgym.radio.link import Delivery
 from beamgym.stage import LOG_LIMIT, Batch, Entry, Start
@@ -37,27 +38,16 @@ class RealTraffic(Traffic):
 
     real = True
     headline: ClassVar[str | None] = "delay"
-    changing: ClassVar[tuple[str, ...]] = (
-        *Traffic.changing,
-        "accepted",
-        "buffers",
-        "rings",
-        "delays",
-        "heads",
-    )
+    changing: ClassVar[tuple[str, ...]] = (*Traffic.changing, "buffers", "rings", "delays")
 
     queue_limit: int = setting(256, whole(high=2**16), applies=follows_packets, purpose="packets with ages")
 
     def __init__(self, batch: Batch) -> None:
         super().__init__(batch)
-        self._follows = follows_packets(self.config)
+        self._follows, self._width = follows_packets(self.config), self.config.rows_per_user
         shape = (batch.size, self.config.users * self._follows)
-        self.accepted = self.per_user()
-        """The length of each user's stream of bits."""
         self.buffers, self.rings = np.zeros(shape, BUFFER), np.zeros((*shape, self.queue_limit), PACKET)
         self.delays = np.zeros((batch.size, DELAY_BINS * self._follows), np.int64)
-        self.heads = np.zeros((batch.size, 2, self.config.users))
-        """The age of each user's oldest packet and what is left of it, as in ``Accounts``."""
         self.deadline = NO_DEADLINE
         """In slots. A packet that is this old is dropped."""
 
@@ -76,26 +66,25 @@ class RealTraffic(Traffic):
 
     def reset(self, env: int, start: Start) -> None:
         super().reset(env, start)
-        self.accepted[env], self.buffers[env], self.delays[env], self.heads[env] = 0.0, 0, 0, 0.0
+        self.buffers[env], self.delays[env] = 0, 0
+
+    def backlog(self, envs: np.ndarray) -> np.ndarray:
+        return self.queues[envs] + self.resend[envs]
 
     def to_send(self, envs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         queues = self.queues[envs]
-        return queues, self.accepted[envs] - queues
+        return queues, self.users["accepted"][envs] - queues
 
-    def admit(self, envs: np.ndarray, delivery: Delivery) -> tuple[np.ndarray, np.ndarray]:
+    def admit(self, envs: np.ndarray, delivery: Delivery, ledger: np.ndarray) -> None:
         sizes, counts = self.arrivals(envs)
-        arrived, dropped = sizes * counts, np.zeros(sizes.shape)
-        self.queues[envs] -= delivery.taken
         if self._follows:
-            state = self.buffers, self.rings, self.delays, self.heads, self.queues, self.accepted, self.steps
-            link = delivery.position, delivery.served, delivery.lost, delivery.pending
-            play_slot(*state, envs, link, sizes, counts.astype(np.int64), self.deadline, dropped)
+            state = self.buffers, self.rings, self.delays, self.users, self.steps
+            link = delivery.taken, delivery.position, delivery.pending
+            play_slot(*state, envs, link, sizes, np.asarray(counts, np.int64), self.deadline, ledger)
         else:
-            self.queues[envs] += arrived
-            self.accepted[envs] += arrived
-        return arrived, dropped
+            _admit_all(self.users, envs, delivery.taken, sizes * counts, ledger)
 
-    def default_reward(self, envs: np.ndarray, record: StepRecord) -> np.ndarray:
+    def default_reward(self, envs: np.ndarray, ledger: np.ndarray) -> np.ndarray:
         """Minus the mean of the undelivered bits, which by Little's law is in proportion to the delay."""
         return -self.undelivered(envs).mean(axis=1)
 
@@ -104,20 +93,17 @@ class RealTraffic(Traffic):
             return super().undelivered(envs)
         return undelivered_bits(self.buffers, self.rings, envs)
 
-    def head_ages(self, envs: np.ndarray) -> np.ndarray:
-        return self.heads[:, 0][envs]
-
-    def head_sizes(self, envs: np.ndarray) -> np.ndarray:
-        return self.heads[:, 1][envs]
-
-    def observe(self) -> dict[str, np.ndarray]:
-        if not self._follows:
-            return {}
-        logs = np.minimum(np.log2(1 + self.heads), LOG_LIMIT)
+    def observe(self, wanted: Set[str]) -> dict[str, np.ndarray]:
         return {
-            "head_age": self.by_receiver(logs[:, 0], np.float32),
-            "head_left": self.by_receiver(logs[:, 1], np.float32),
+            "head_age": as_entry(self.users["head_age"], self._width, 0.0, LOG_LIMIT, log=True),
+            "head_left": as_entry(self.users["head_left"], self._width, 0.0, LOG_LIMIT, log=True),
         }
+
+    def uniform_draws(self, envs: np.ndarray) -> np.ndarray:
+        """One uniform number (E, U) for each user, in the slot that each downlink plays."""
+        draws = np.empty((len(envs), self.config.users))
+        _draw_all(self.keys, self.steps, envs, draws)
+        return draws
 
     def metrics(self, envs: np.ndarray) -> dict[str, Any]:
         if not self._follows:
@@ -134,14 +120,29 @@ class RealTraffic(Traffic):
         return {**super().metrics(envs), "packet_delays": delays}
 
 
-@kernel
-def uniform_draws(keys: np.ndarray, steps: np.ndarray, users: int) -> np.ndarray:
-    """One uniform number (E, U) for each user, in the slot that each downlink plays."""
-    draws = np.empty((len(keys), users))
-    for row in range(len(keys)):
+@lean_kernel
+def admit_bits(account: Any, entry: Any, taken: float, arrived: float) -> None:
+    """Move one user's queue, if it keeps no packets."""
+    account.queue = account.queue - taken + arrived
+    account.accepted += arrived
+    entry.arrived = arrived
+
+
+@lean_kernel
+def _admit_all(
+    users: np.ndarray, envs: np.ndarray, taken: np.ndarray, arrived: np.ndarray, ledger: np.ndarray
+) -> None:
+    for row in range(len(envs)):
+        for n in range(users.shape[1]):
+            admit_bits(users[envs[row], n], ledger[row, n], taken[row, n], arrived[row, n])
+
+
+@lean_kernel
+def _draw_all(keys: np.ndarray, steps: np.ndarray, envs: np.ndarray, draws: np.ndarray) -> None:
+    users = draws.shape[1]
+    for row in range(len(envs)):
         for user in range(users):
-            draws[row, user] = uniform(keys[row], steps[row] * users + user)
-    return draws
+            draws[row, user] = uniform(keys[envs[row]], steps[envs[row]] * users + user)
 
 
 class Bernoulli(RealTraffic):
@@ -157,12 +158,12 @@ class Bernoulli(RealTraffic):
         """r_c of (28), in bit/s/Hz."""
 
     def arrivals(self, envs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        draws = uniform_draws(self.keys[envs], self.steps[envs], self.config.users)
+        draws = self.uniform_draws(envs)
         return np.full(draws.shape, self.packet), draws < self.intensity
 
-    def default_reward(self, envs: np.ndarray, record: StepRecord) -> np.ndarray:
+    def default_reward(self, envs: np.ndarray, ledger: np.ndarray) -> np.ndarray:
         """Minus the delay in slots: the mean arrival rate is known."""
-        return super().default_reward(envs, record) / (self.intensity * self.packet)
+        return super().default_reward(envs, ledger) / (self.intensity * self.packet)
 
 
 class OwnTraffic(RealTraffic):

@@ -2,14 +2,18 @@
 
 import math
 from abc import ABC, abstractmethod
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
+from beamgym.compute.jit import lean_kernel
 from beamgym.config import System, number, setting
 from beamgym.errors import InputError
+from beamgym.mac.queues import Traffic
 from beamgym.mac.records import Accounts
+from beamgym.mac.xr import VideoTraffic
 from beamgym.own import OwnCode
+from beamgym.radio.link import Link
 from beamgym.stage import Batch, Stage, Start
 
 LATE_TARGET = 0.01  # δ
@@ -21,7 +25,7 @@ LEAST_LINK_RATE = 0.1  # in bit/s/Hz. It keeps the weight of a user whose blocks
 
 
 class Weighting(Stage, ABC):
-    """The named ones give no weight to a user who has nothing to send."""
+    """It reads only what the base station has heard. The named ones give no weight to a user with nothing to send."""
 
     keyword = "weighting"
     changing = ("weights",)
@@ -29,32 +33,48 @@ class Weighting(Stage, ABC):
     """Whether the virtual queues of full buffers enter it."""
     needs_ages: ClassVar[bool] = False
 
-    def __init__(self, batch: Batch) -> None:
+    def __init__(self, batch: Batch, traffic: Traffic, link: Link) -> None:
         super().__init__(batch)
+        self.traffic, self.link = traffic, link
         self.weights = self.per_user()
         """Those of the next slot, (B, U)."""
 
     @abstractmethod
-    def weigh(self, envs: np.ndarray, accounts: Accounts) -> np.ndarray:
-        """The weights (E, U) of users who stand so."""
+    def weigh(self, envs: np.ndarray) -> np.ndarray:
+        """The weights (E, U) of these downlinks' users, as they stand now."""
+
+    def heard_accounts(self, envs: np.ndarray) -> Accounts:
+        """How they stand, for a weighting in NumPy."""
+        return self.traffic.as_heard(envs, self.traffic.accounts(envs, self.link.link_rate[envs]))
+
+    def _weighed_by(self, kernel: Any, envs: np.ndarray, *arguments: Any) -> np.ndarray:
+        weights = np.empty((len(envs), self.config.users))
+        kernel(self.traffic.users, envs, *arguments, weights)
+        return weights
 
 
-class QueueWeights(Weighting):
+class SimpleWeighting(Weighting):
+    """A weighting that ``simple_weight`` computes."""
+
+    def __init__(self, batch: Batch, traffic: Traffic, link: Link) -> None:
+        super().__init__(batch, traffic, link)
+        self.terms = self.follows_queues, traffic.real, self.config.pf_beta, self.config.pf_offset
+        """What that function needs of the keywords."""
+
+    def weigh(self, envs: np.ndarray) -> np.ndarray:
+        return self._weighed_by(_simple_weights, envs, self.terms)
+
+
+class QueueWeights(SimpleWeighting):
     """``w = Q / s``: max-weight scheduling. Bits that wait to be sent again count as queued."""
 
     follows_queues = True
 
-    def weigh(self, envs: np.ndarray, accounts: Accounts) -> np.ndarray:
-        return accounts.backlog if self.config.stages.traffic.real else accounts.queues / accounts.units
 
-
-class ProportionalFair(Weighting):
+class ProportionalFair(SimpleWeighting):
     """``w = 1 / (T + c)``, with the smoothed rate T. A starved user's weight grows exponentially."""
 
     uses: ClassVar[tuple[str, ...]] = ("pf_beta",)
-
-    def weigh(self, envs: np.ndarray, accounts: Accounts) -> np.ndarray:
-        return (accounts.backlog > 0) / (accounts.smoothed_rate + self.config.pf_offset)
 
 
 class AgedWeighting(Weighting, ABC):
@@ -79,9 +99,10 @@ class LargestWeightedDelay(AgedWeighting, ProportionalFair):
 
     delay_budget_ms: float = setting(10.0, number(0, 1e9, above=True))
 
-    def weigh(self, envs: np.ndarray, accounts: Accounts) -> np.ndarray:
-        urgency = accounts.head_age * (-math.log(LATE_TARGET) * self.config.slot_ms / self.delay_budget_ms)
-        return super().weigh(envs, accounts) * self._factor(urgency, accounts.backlog > 0)
+    def weigh(self, envs: np.ndarray) -> np.ndarray:
+        fair = super().weigh(envs)
+        scale = -math.log(LATE_TARGET) * self.config.slot_ms / self.delay_budget_ms
+        return fair * self._factor(self.traffic.head_ages(envs) * scale, fair > 0)
 
     def _factor(self, urgency: np.ndarray, busy: np.ndarray) -> np.ndarray:
         return urgency
@@ -91,8 +112,8 @@ class ExponentialRule(LargestWeightedDelay):
     """EXP/PF: ``exp((a D − χ) / (1 + √χ)) / T``, with χ the mean of ``a D`` over the users who have data."""
 
     def _factor(self, urgency: np.ndarray, busy: np.ndarray) -> np.ndarray:
-        mean = (urgency * busy).sum(axis=1, keepdims=True) / np.maximum(busy.sum(axis=1, keepdims=True), 1)
-        return np.exp(np.clip((urgency - mean) / (1 + np.sqrt(mean)), -_LARGEST_EXPONENT, _LARGEST_EXPONENT))
+        _exponentiate(urgency, busy)
+        return urgency
 
 
 class ShortestFirst(AgedWeighting):
@@ -103,10 +124,8 @@ class ShortestFirst(AgedWeighting):
     backlogs first. Without ``√r``, the weakest users would wait for all others.
     """
 
-    def weigh(self, envs: np.ndarray, accounts: Accounts) -> np.ndarray:
-        backlog, sent = accounts.backlog, accounts.delivered + accounts.in_flight
-        size = (sent + backlog) * backlog**0.25 * np.sqrt(accounts.link_rate + LEAST_LINK_RATE)
-        return (backlog > 0) / np.maximum(size, 1e-100)
+    def weigh(self, envs: np.ndarray) -> np.ndarray:
+        return self._weighed_by(_shortest_first, envs, self.link.link_rate)
 
 
 class DeadlineAware(AgedWeighting):
@@ -118,20 +137,16 @@ class DeadlineAware(AgedWeighting):
 
     uses = ("pf_beta", "slot_ms", "delay_budget_ms")
 
-    def __init__(self, batch: Batch) -> None:
-        super().__init__(batch)
+    def __init__(self, batch: Batch, traffic: Traffic, link: Link) -> None:
+        super().__init__(batch, traffic, link)
         config = self.config
         downlink_share = 1 - config.frame.count("U") / len(config.frame)
         # A link_rate is that of one row, and a user can have all of its rows.
         self._hoped_gain = HOPED_GAIN * config.rows_per_user * downlink_share
+        self._deadline = VideoTraffic.deadline_slots(config)
 
-    def weigh(self, envs: np.ndarray, accounts: Accounts) -> np.ndarray:
-        slots = np.maximum(
-            int(self.config.delay_budget_ms / self.config.slot_ms + 1e-9) + 1 - accounts.head_age, 0
-        )
-        is_hopeless = accounts.head_left > self._hoped_gain * slots * accounts.link_rate
-        priority = (accounts.backlog > 0) * np.where(is_hopeless, HOPELESS_WEIGHT, 1.0)
-        return priority / ((slots + 1) * (accounts.link_rate + LEAST_LINK_RATE))
+    def weigh(self, envs: np.ndarray) -> np.ndarray:
+        return self._weighed_by(_earliest_first, envs, self.link.link_rate, self._deadline, self._hoped_gain)
 
 
 class OwnWeighting(Weighting):
@@ -140,16 +155,74 @@ class OwnWeighting(Weighting):
     own = follows_queues = True
     uses = ("pf_beta",)
 
-    def __init__(self, batch: Batch) -> None:
-        super().__init__(batch)
+    def __init__(self, batch: Batch, traffic: Traffic, link: Link) -> None:
+        super().__init__(batch, traffic, link)
         self._code = OwnCode(self.keyword, self.config.weighting, "f(accounts) -> weights")
 
     def reset(self, env: int, start: Start) -> None:
         super().reset(env, start)
         self._code.reset(env, start.key)
 
-    def weigh(self, envs: np.ndarray, accounts: Accounts) -> np.ndarray:
-        shape = (self.config.users,)
+    def weigh(self, envs: np.ndarray) -> np.ndarray:
+        shape, accounts = (self.config.users,), self.heard_accounts(envs)
         return np.array(
             [self._code.call(env, shape, accounts.of(row)) for row, env in enumerate(envs.tolist())]
         )
+
+
+@lean_kernel
+def simple_weight(account: Any, terms: tuple) -> float:
+    """One user's weight under ``QueueWeights`` or ``ProportionalFair``."""
+    by_queue, real, beta, offset = terms
+    backlog = account.queue + account.resend
+    if by_queue:
+        return backlog if real else account.queue / account.unit
+    smoothed = account.smoothed_acked + (1.0 - beta) * account.unheard  # as in ``Traffic.as_heard``
+    return 1.0 / (smoothed + offset) if backlog > 0.0 or not real else 0.0
+
+
+@lean_kernel
+def _simple_weights(users: np.ndarray, envs: np.ndarray, terms: tuple, weights: np.ndarray) -> None:
+    for row in range(len(envs)):
+        for n in range(users.shape[1]):
+            weights[row, n] = simple_weight(users[envs[row], n], terms)
+
+
+@lean_kernel
+def _exponentiate(urgency: np.ndarray, busy: np.ndarray) -> None:
+    for row in range(len(urgency)):
+        total, count = 0.0, 0
+        for n in range(urgency.shape[1]):
+            total, count = total + urgency[row, n] * busy[row, n], count + busy[row, n]
+        mean = total / max(count, 1)
+        for n in range(urgency.shape[1]):
+            exponent = (urgency[row, n] - mean) / (1.0 + math.sqrt(mean))
+            urgency[row, n] = math.exp(min(max(exponent, -_LARGEST_EXPONENT), _LARGEST_EXPONENT))
+
+
+@lean_kernel
+def _shortest_first(users: np.ndarray, envs: np.ndarray, link_rate: np.ndarray, weights: np.ndarray) -> None:
+    for row in range(len(envs)):
+        for n in range(users.shape[1]):
+            account, rate = users[envs[row], n], link_rate[envs[row], n]
+            backlog, sent = account.queue + account.resend, account.acked + (account.unheard + account.resend)
+            size = (sent + backlog) * math.sqrt(math.sqrt(backlog)) * math.sqrt(rate + LEAST_LINK_RATE)
+            weights[row, n] = 1.0 / max(size, 1e-100) if backlog > 0.0 else 0.0
+
+
+@lean_kernel
+def _earliest_first(
+    users: np.ndarray,
+    envs: np.ndarray,
+    link_rate: np.ndarray,
+    deadline: int,
+    gain: float,
+    weights: np.ndarray,
+) -> None:
+    for row in range(len(envs)):
+        for n in range(users.shape[1]):
+            account, rate = users[envs[row], n], link_rate[envs[row], n]
+            slots = max(deadline + 1.0 - account.head_age, 0.0)
+            priority = HOPELESS_WEIGHT if account.head_left > gain * slots * rate else 1.0
+            is_busy = account.queue + account.resend > 0.0
+            weights[row, n] = is_busy * priority / ((slots + 1.0) * (rate + LEAST_LINK_RATE))

@@ -1,5 +1,6 @@
 """The frame stage: which slots carry downlink data, and in which the users can send ACKs and sounding signals."""
 
+from collections.abc import Set
 from typing import Any, ClassVar
 
 import numpy as np
@@ -65,9 +66,9 @@ class TddFrame(Frame):
     def entries(cls, config: System) -> dict[str, Entry]:
         return {"data_share": Entry((1,), 0.0, 1.0), "frame_phase": Entry((1,), 0.0, 1.0)}
 
-    def observe(self) -> dict[str, np.ndarray]:
+    def observe(self, wanted: Set[str]) -> dict[str, np.ndarray]:
         places = self.steps[:, None] % len(self.shares)
         return {
-            "data_share": self.shares[places].astype(np.float32),
+            "data_share": self.shares.take(places).astype(np.float32),
             "frame_phase": (places / len(self.shares)).astype(np.float32),
         }

@@ -1,5 +1,6 @@
 """The interference stage: what the other cells add to each user's noise, and what its base station hears of that."""
 
+from collections.abc import Set
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -169,7 +170,7 @@ class NetworkInterference(Interference):
         means = rewards.reshape(-1, self.config.cells).mean(axis=1).repeat(self.config.cells)
         return (1 - self.network_reward) * rewards + self.network_reward * means
 
-    def observe(self) -> dict[str, np.ndarray]:
+    def observe(self, wanted: Set[str]) -> dict[str, np.ndarray]:
         rise = self.reported_rise(np.arange(self.batch.size)).reshape(
             self.batch.size, *self.config.band_shape, -1
         )

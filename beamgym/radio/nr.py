@@ -7,6 +7,7 @@ chance that it is still not decoded is the BLER at what it has gathered.
 """
 
 import math
+from collections.abc import Set
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -14,6 +15,7 @@ import numpy as np
 
 from beamgym.compat.aliases import moved_names
 from beamgym.compute.draws import uniform
+from beamgym.compute.entries import as_entry
 from beamgym.compute.jit import kernel, lean_kernel
 from beamgym.compute.threads import run_in_slices
 from beamgym.config import System, setting, whole
@@ -134,17 +136,17 @@ class NRLink(Link):
     def next_resends(self, env: int) -> np.ndarray:
         return self.users["resend"][env].copy()
 
-    def observe(self) -> dict[str, np.ndarray]:
-        users, more = self.users, {}
-        if self.config.full_observation:
-            more["resend_size"] = self.by_receiver(np.log1p(users["resend"]) / math.log(2), np.float32)
-        return {
-            **more,
-            "link_offset_db": self.by_receiver(users["offset_db"], np.float32),
-            "link_rate": self.by_receiver(np.minimum(self.link_rate, LOG_LIMIT), np.float32),
-            "ack": self.by_receiver(users["ack"], np.float32),
-            "resend": self.by_receiver(users["resend"] > 0, np.float32),
+    def observe(self, wanted: Set[str]) -> dict[str, np.ndarray]:
+        users, width = self.users, self.config.rows_per_user
+        entries = {
+            "link_offset_db": as_entry(users["offset_db"], width, -MAX_OFFSET_DB, MAX_OFFSET_DB),
+            "link_rate": as_entry(self.link_rate, width, 0.0, LOG_LIMIT),
+            "ack": as_entry(users["ack"], width, -1.0, 1.0),
+            "resend": as_entry(np.sign(users["resend"]), width, 0.0, 1.0),
         }
+        if "resend_size" in wanted:
+            entries["resend_size"] = as_entry(users["resend"], width, 0.0, LOG_LIMIT, log=True)
+        return entries
 
     def metrics(self, envs: np.ndarray) -> dict[str, Any]:
         users = self.users[envs]

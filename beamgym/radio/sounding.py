@@ -5,6 +5,7 @@ In a network, the users' reports of their interference travel with them, and set
 """
 
 from collections import deque
+from collections.abc import Set
 from typing import Any, ClassVar
 
 import numpy as np
@@ -126,15 +127,16 @@ class Sounding(Stage):
             for env in envs.tolist():
                 self._network.adopt(env, self._network.report(env))
 
-    def observe(self) -> dict[str, np.ndarray]:
-        if not _is_observed(self.config):
-            return {}
-        pairs, ages = self._pairs(), self.ages(np.arange(self.batch.size))
-        return {
-            "estimate": pairs.reshape(len(pairs), *self.config.band_shape, *pairs.shape[2:]),
-            "csi_age": np.log2(1 + ages[:, None]).astype(np.float32),
+    def observe(self, wanted: Set[str]) -> dict[str, np.ndarray]:
+        ages = self.ages(np.arange(self.batch.size))
+        entries = {
+            "csi_age": np.log2(ages[:, None] + 1.0).astype(np.float32),
             "csi_agreement": self.agreement.astype(np.float32),
         }
+        if "estimate" in wanted:
+            pairs = self._pairs()
+            entries = {"estimate": pairs if self.config.subbands > 1 else pairs[:, 0], **entries}
+        return entries
 
     def _pairs(self) -> np.ndarray:
         return as_pairs(self.estimates(np.arange(self.batch.size)))
@@ -206,9 +208,9 @@ class PeriodicSounding(Sounding):
             )
         return entries
 
-    def observe(self) -> dict[str, np.ndarray]:
-        entries = super().observe()
-        if entries and self.config.full_observation:
+    def observe(self, wanted: Set[str]) -> dict[str, np.ndarray]:
+        entries = super().observe(wanted)
+        if "estimate_correlation" in wanted or "estimate_error" in wanted:
             correlation, power = self.errors(np.arange(self.batch.size))
             entries["estimate_correlation"] = correlation.astype(np.float32)
             entries["estimate_error"] = np.minimum(power, AMPLITUDE_LIMIT**2).astype(np.float32)
