@@ -8,6 +8,7 @@ import numpy as np
 from beamgym.engine.config import KEYWORDS, RENDER_MODES, Config
 from beamgym.engine.curriculum import Curriculum
 from beamgym.engine.observation import Observation, action_space, observation_space
+from beamgym.engine.request import Request
 from beamgym.engine.simulator import Simulator
 from beamgym.mac.schedule import checked_scores
 from beamgym.policies.view import View
@@ -49,6 +50,7 @@ class BeamSchedEnv(gym.Env[Observation, np.ndarray]):
 
     metadata = {"render_modes": list(RENDER_MODES), "render_fps": 5}  # noqa: RUF012
     _downlinks: ClassVar[int | None] = 1
+    _observation_request: Request | None = None  # set by the one that is stepping this env
 
     def __init__(self, **keywords: Any) -> None:
         self.simulator = Simulator(self._downlinks, **keywords)
@@ -165,7 +167,8 @@ class BeamSchedEnv(gym.Env[Observation, np.ndarray]):
     def _observe(self) -> Observation:
         if self.render_mode == "human":
             self.render()
-        return self._unbatched(self.simulator.observe())
+        request = self._observation_request
+        return self._unbatched(request.observe(self.simulator) if request else self.simulator.observe())
 
     def _unbatched(self, arrays: dict[str, np.ndarray]) -> dict[str, Any]:
         return {key: rows[0] for key, rows in arrays.items()}

@@ -13,6 +13,7 @@ from gymnasium.vector.utils import batch_space
 from beamgym.engine.config import Config
 from beamgym.engine.curriculum import Curriculum
 from beamgym.engine.observation import Observation, action_space, observation_space
+from beamgym.engine.request import Request
 from beamgym.engine.simulator import Simulator
 from beamgym.engine.step import Outcome
 from beamgym.env import BeamSchedEnv
@@ -33,6 +34,8 @@ class BeamSchedVectorEnv(VectorEnv):
     On a network's id a sub-env is one cell, so ``num_envs`` is a multiple of ``cells``. Network n follows
     ``gym.make`` with seed ``s + n``, and its cells are reset together.
     """
+
+    _observation_request: Request | None = None  # set by the one that is stepping this env
 
     def __init__(
         self,
@@ -224,7 +227,8 @@ class BeamSchedVectorEnv(VectorEnv):
     def _observe(self) -> Observation:
         if self.render_mode == "human":
             self.render()
-        return self.simulator.observe()
+        request = self._observation_request
+        return request.observe(self.simulator) if request else self.simulator.observe()
 
     def _final_info(self, outcome: Outcome, ended: np.ndarray) -> dict[str, Any]:
         """The info of a step whose ended sub-envs are about to restart."""

@@ -181,7 +181,7 @@ class Simulator:
     def stamps(self) -> dict[str, bytes]:
         """For each large entry of the observation that lasts for several slots, a value that changes when it does."""
         drops = self.revisions.tobytes()
-        stamps = {key: drops for key in ("beam_power", "factors") if key in self._keys}
+        stamps: dict[str, bytes] = {key: drops for key in ("beam_power", "factors") if key in self._keys}
         if "estimate" in self._keys:
             stamps["estimate"] = drops + (self.steps - self.pipeline.sounding.ages(self._all_envs)).tobytes()
         return stamps

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from beamgym.engine.config import Config
+from beamgym.engine.observation import PER_USER_KEYS
 
 FEATURE_LIMIT = 16.0
 # In the order of the columns, each with its lower bound.
@@ -41,6 +42,11 @@ FEATURES = {
     "closest_ahead": 0.0,
     "harm": 0.0,
 }
+# The entries of the observation that the features are made of, where the env has them.
+READ_KEYS = (
+    *("beam_power", "block_phase", *PER_USER_KEYS, "channel", "estimate", "csi_age", "csi_agreement"),
+    *("rate_age", "head_age", "link_rate", "link_offset_db"),
+)
 
 _LOW = np.array(list(FEATURES.values()), np.float32)
 _TINY = np.float32(1e-20)
@@ -86,17 +92,31 @@ class UserFeatures:
 
     def __init__(self) -> None:
         self._kept: dict[object, tuple[np.ndarray, tuple[np.ndarray, ...]]] = {}
+        self._sources: dict[object, np.ndarray | None] = {}
 
-    def __call__(self, observation: Mapping[str, np.ndarray], config: Config, power: ArrayLike) -> np.ndarray:
-        """float32 (B, F · N, len(FEATURES)), for an env of this ``config`` and total ``power`` P, () or (B,)."""
+    def __call__(
+        self,
+        observation: Mapping[str, np.ndarray],
+        config: Config,
+        power: ArrayLike,
+        lasting: Mapping[str, np.ndarray] | None = None,
+    ) -> np.ndarray:
+        """float32 (B, F · N, len(FEATURES)), for an env of this ``config`` and total ``power`` P, () or (B,).
+
+        ``lasting`` is that of the ``Request`` which gave the observation. It spares comparing those entries.
+        """
+        source_of = (lasting or {}).get
 
         def entry(key: str, absent: float = 0.0) -> np.ndarray:
             return observation[key][:, None] if key in observation else np.full((1, 1, 1), absent, np.float32)
 
-        strongest, mean_alone, shares, overlap = self._once(_of_statistics, entry("beam_power"))
+        strongest, mean_alone, shares, overlap = self._once(
+            _of_statistics, entry("beam_power"), source_of("beam_power")
+        )
         alone, shape = mean_alone, (len(strongest), config.subbands, config.receivers)
         if (pairs := observation.get("channel", observation.get("estimate"))) is not None:
-            gain, overlap = self._once(_of_channels, pairs.reshape(*shape, -1, 2))
+            source = source_of("channel" if "channel" in observation else "estimate")
+            gain, overlap = self._once(_of_channels, pairs.reshape(*shape, -1, 2), source)
             stream_power = np.asarray(power, np.float32).reshape(-1, 1, 1) / config.streams
             alone = np.log1p(stream_power * gain) / _LN2 + _TINY
 
@@ -154,8 +174,13 @@ class UserFeatures:
             rows[..., index] = columns[name]
         return rows.clip(_LOW, np.float32(FEATURE_LIMIT), out=rows).reshape(len(rows), -1, len(FEATURES))
 
-    def _once(self, function: Callable[[np.ndarray], Any], given: np.ndarray) -> tuple[np.ndarray, ...]:
-        if function not in self._kept or not np.array_equal(self._kept[function][0], given):
-            copy = np.array(given, np.float32, order="C")
-            self._kept[function] = copy, function(copy)
+    def _once(
+        self, function: Callable[[np.ndarray], Any], given: np.ndarray, source: np.ndarray | None
+    ) -> tuple[np.ndarray, ...]:
+        """``function(given)``. ``source`` is an array that never changes and holds the same values, or None."""
+        if source is None or source is not self._sources.get(function):
+            if function not in self._kept or not np.array_equal(self._kept[function][0], given):
+                values = np.array(given, np.float32, order="C") if source is None else given
+                self._kept[function] = values, function(values)
+            self._sources[function] = source
         return self._kept[function][1]

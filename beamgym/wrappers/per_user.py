@@ -11,8 +11,9 @@ from gymnasium.vector.utils import batch_space
 from beamgym.engine.config import Config
 from beamgym.engine.lookup import simulators_of
 from beamgym.engine.observation import PER_USER_KEYS, Observation
+from beamgym.engine.request import Request
 from beamgym.errors import InputError
-from beamgym.wrappers.features import FEATURE_LIMIT, FEATURES, UserFeatures
+from beamgym.wrappers.features import FEATURE_LIMIT, FEATURES, READ_KEYS, UserFeatures
 from beamgym.wrappers.scored import over_cells
 from beamgym.wrappers.users_only import UsersOnly, VectorUsersOnly
 
@@ -31,8 +32,8 @@ def _require_own_observation(space: spaces.Space) -> None:
         )
 
 
-def _one(features: UserFeatures, observation: Observation, config: Config, power: float) -> np.ndarray:
-    return features({key: value[None] for key, value in observation.items()}, config, power)[0]
+def _one(features: UserFeatures, observation: Observation, config: Config, *more: Any) -> np.ndarray:
+    return features({key: value[None] for key, value in observation.items()}, config, *more)[0]
 
 
 class PerUser(UsersOnly):
@@ -51,6 +52,7 @@ class PerUser(UsersOnly):
         super().__init__(env)
         _require_own_observation(env.observation_space)
         self._features, self._simulator = UserFeatures(), simulators_of(env)[0]
+        self._request = Request(READ_KEYS)
         self.observation_space = over_cells(rows_space(spaces.flatdim(self._matcher.space)), env)
 
     def reset(
@@ -62,15 +64,21 @@ class PerUser(UsersOnly):
 
     def step(self, action: Any) -> tuple[np.ndarray, SupportsFloat, bool, bool, dict[str, Any]]:
         """Play one slot with a score for each row."""
-        observation, *rest = super().step(action)
-        return self.observation(observation), *rest  # type: ignore[return-value]
+        if type(self) is not PerUser or "observation" in vars(
+            self
+        ):  # Other code may want the whole observation.
+            observation, *rest = super().step(action)
+            return self.observation(observation), *rest  # type: ignore[return-value]
+        observation, *rest = self._request.step(self.env, self.action(action))
+        return self._rows(observation, self._request.lasting), *rest  # type: ignore[return-value]
 
     def observation(self, observation: Observation) -> np.ndarray:
         """The rows (F · N, C) for one ``observation`` of the env."""
-        config, power = self._simulator.config, self._simulator.power
-        if self._cells:
-            return self._features(observation, config, power)
-        return _one(self._features, observation, config, power)
+        return self._rows(observation, {})
+
+    def _rows(self, observation: Observation, lasting: Observation) -> np.ndarray:
+        arguments = observation, self._simulator.config, self._simulator.power, lasting
+        return self._features(*arguments) if self._cells else _one(self._features, *arguments)
 
 
 class VectorPerUser(VectorUsersOnly):
@@ -80,6 +88,7 @@ class VectorPerUser(VectorUsersOnly):
         super().__init__(env)
         _require_own_observation(env.single_observation_space)
         self._features, self._simulators = UserFeatures(), simulators_of(env)
+        self._request = Request(READ_KEYS)
         self.single_observation_space = rows_space(spaces.flatdim(self.single_action_space))
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
 
@@ -91,13 +100,21 @@ class VectorPerUser(VectorUsersOnly):
     def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
         """Play one slot in every sub-env, with a score for each row."""
         powers = self._powers()  # An episode that starts within this step may have another.
-        observations, rewards, terminated, truncated, info = super().step(actions)
+        if type(self) is not VectorPerUser or "observations" in vars(self):  # as in PerUser
+            observations, rewards, terminated, truncated, info = super().step(actions)
+            rows = self.observations(observations)
+        else:
+            played = self._request.step(self.env, self.actions(actions))
+            observations, rewards, terminated, truncated, info = played
+            rows = self._features(
+                observations, self._simulators[0].config, self._powers(), self._request.lasting
+            )
         if "final_obs" in info:
             final, config = info["final_obs"].copy(), self._simulators[0].config
             for env in np.flatnonzero(info["_final_obs"]):
                 final[env] = _one(UserFeatures(), final[env], config, powers[env])
             info = {**info, "final_obs": final}
-        return self.observations(observations), rewards, terminated, truncated, info
+        return rows, rewards, terminated, truncated, info
 
     def observations(self, observations: Observation) -> np.ndarray:
         """The rows (num_envs, F · N, C) for a batch of the env's ``observations``."""
