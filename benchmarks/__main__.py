@@ -7,7 +7,7 @@ from threadpoolctl import threadpool_limits
 
 from beamgym.compute.threads import thread_count
 from beamgym.evaluation.provenance import processor
-from benchmarks import busy_machine, first_use, footprint, network_speed, nr_speed, speed
+from benchmarks import busy_machine, decisions, first_use, footprint, network_speed, nr_speed, speed
 
 PARTS = {
     "steps": speed.steps,
@@ -21,6 +21,7 @@ PARTS = {
     "memory": footprint.memory,
     "start": footprint.start_up,
     "compile": first_use.first_comparison,
+    "decisions": decisions.against_release,
     "busy": busy_machine.readme_ppo,
 }
 
