@@ -1,6 +1,7 @@
 """The greedy schedulers' decisions for a batch of downlinks, in one compiled call on each core."""
 
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -8,24 +9,44 @@ from baselines.standard.covering import beams_for, has_beams_to_spare
 from baselines.standard.greedy import greedy_users
 from baselines.standard.slot import Slot
 from beamgym.compute.jit import kernel
-from beamgym.compute.threads import run_in_slices
+from beamgym.compute.tickets import next_ticket, run_with_tickets
+
+_STREAMS = Slot._fields.index("streams")
+_MAY_BE_EMPTY = [Slot._fields.index(name) for name in ("error", "precoder_error")]
+_BY_DOWNLINK = _MAY_BE_EMPTY + [
+    Slot._fields.index(name) for name in ("estimate", "weights", "need", "backoff", "tolerance", "kept")
+]
 
 
 def greedy_actions(slots: Slot, beams: int, actions: np.ndarray) -> None:
-    """Mark in ``actions`` (E, F · N + M) what ``greedy_plan`` gives for each of the ``slots`` that has ``streams``."""
-    count, streams = len(actions), np.ravel(slots.streams)
-    error, precoder_error = (
-        each if len(each) else np.zeros((count, 0, 0)) for each in (slots.error, slots.precoder_error)
-    )
-    rows = np.flatnonzero(streams)
-    slots = slots._replace(streams=streams, error=error, precoder_error=precoder_error)  # type: ignore[arg-type]
-    run_in_slices(partial(_decide, slots, rows, beams, actions), len(rows))
+    """Mark in ``actions`` (E, F · N + M) what ``greedy_plan`` gives for each of the ``slots`` that has ``streams``.
+
+    The slot of a single downlink needs no leading axis.
+    """
+    # Numba takes plain tuples from Python faster than named ones.
+    given: list[Any] = list(slots)
+    for field in _BY_DOWNLINK if slots.weights.ndim == 1 else ():
+        given[field] = given[field][None]
+    for field in _MAY_BE_EMPTY:
+        if not given[field].size:
+            given[field] = np.empty((len(actions), 0, 0))
+    given[_STREAMS] = np.array(slots.streams).ravel()
+    run_with_tickets(partial(_decide, tuple(given), beams, actions), len(actions))
 
 
 @kernel
-def _decide(slots: Slot, rows: np.ndarray, beams: int, actions: np.ndarray, start: int, stop: int) -> None:
-    _, bands, receivers, antennas = slots.estimate.shape
-    for row in rows[start:stop]:
+def _decide(given: tuple, beams: int, actions: np.ndarray, tickets: np.ndarray) -> None:
+    slots = Slot(*given)
+    count, bands, receivers, antennas = slots.estimate.shape
+    every_beam = np.empty(antennas, np.int64)
+    for beam in range(antennas):
+        every_beam[beam] = beam
+    while True:
+        row = next_ticket(tickets)
+        if row >= count:
+            return
+        if not slots.streams[row]:  # type: ignore[index]
+            continue
         slot = Slot(
             slots.estimate[row],
             slots.weights[row],
@@ -48,7 +69,7 @@ def _decide(slots: Slot, rows: np.ndarray, beams: int, actions: np.ndarray, star
         )
         shortlisted = np.empty((0, 0), np.int64)
         if has_beams_to_spare(slot, beams, False):
-            shortlisted = greedy_users(slot, np.arange(antennas))[0]
+            shortlisted = greedy_users(slot, every_beam)[0]
         selected = beams_for(slot, beams, shortlisted)
         users = greedy_users(slot, selected)[0]
         for beam in selected:

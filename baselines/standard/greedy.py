@@ -4,7 +4,7 @@ import numpy as np
 
 from baselines.standard.rank_one import try_users
 from baselines.standard.slot import Slot, serve, wanting
-from baselines.standard.work import load_candidates, new_work
+from baselines.standard.work import load_candidates, new_work, swap_candidates
 from beamgym.compute.jit import kernel, lean_kernel
 from beamgym.radio.grant import NOBODY
 
@@ -21,14 +21,12 @@ def is_worth_adding(slot: Slot, before: float, after: float, own: float) -> bool
 
 
 @lean_kernel
-def _best_other(values: np.ndarray, chosen: np.ndarray, candidates: int) -> int:
-    """The candidate of most value who is not among the ``chosen``."""
-    best = 0
-    for place in chosen:
-        values[place] = -1.0
-    for place in range(candidates):
-        if values[place] > values[best]:
-            best = place
+def _best(values: np.ndarray, users: np.ndarray) -> int:
+    """The place of most value. Of several, it is that of the first of their ``users``."""
+    best, most = 0, values[0]
+    for place in range(len(users)):
+        if values[place] > most or (values[place] == most and users[place] < users[best]):
+            best, most = place, values[place]
     return best
 
 
@@ -43,11 +41,15 @@ def greedy_users(slot: Slot, beams: np.ndarray) -> tuple[np.ndarray, float]:
         offered, count, value = wanting(slot, need, candidates), 0, 0.0
         load_candidates(work, slot, band, candidates[:offered], beams, need)
         while count < min(slot.streams, offered):
-            try_users(work, slot, chosen[:count], max(count - 1, 0), offered, len(beams))
-            best = _best_other(work.values[0], chosen[:count], offered)
+            # The chosen users are moved behind the others, so that they are not tried again.
+            others = offered - count
+            try_users(work, slot, chosen[:count], max(count - 1, 0), others, offered, len(beams))
+            best, last = _best(work.values[0], candidates[:others]), others - 1
             if not is_worth_adding(slot, value, work.values[0, best], work.sinrs[count, best]):
                 break
-            chosen[count], count, value = best, count + 1, work.values[0, best]
+            swap_candidates(work, slot, best, last, count, len(beams))
+            candidates[best], candidates[last] = candidates[last], candidates[best]
+            chosen[count], count, value = last, count + 1, work.values[0, best]
             for j in range(count):
                 sinrs[j] = work.sinrs[j, best]
         for j in range(count):
@@ -63,5 +65,5 @@ def with_each_user(slot: Slot, band: int, chosen: np.ndarray, beams: np.ndarray)
     receivers = len(slot.weights)
     work = new_work(slot, len(beams), receivers)
     load_candidates(work, slot, band, np.arange(receivers), beams, slot.need)
-    try_users(work, slot, chosen, 0, receivers, len(beams))
+    try_users(work, slot, chosen, 0, receivers, receivers, len(beams))
     return work.values[0, :receivers].copy()

@@ -4,7 +4,7 @@ The defaults are tuned on validation seeds. ``python -m benchmarks.schedulers tu
 """
 
 import warnings
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
@@ -77,21 +77,27 @@ class StandardSolver(Solver):
     def solve(self, problem: Problem, view: View) -> Schedule:
         return self.plan(self.slot(problem, view), view).schedule(view.config.subbands > 1)
 
-    def batch_actions(self, view: BatchView) -> np.ndarray | None:
-        """The actions (E, F · N + M) of ``schedule`` for a batch's ``view``, or None unless one kernel makes them."""
-        config = view.config
+    def batch_actions(self, batch: BatchView) -> np.ndarray | None:
+        """The actions (E, F · N + M) of ``schedule`` for a ``batch``, or None unless one kernel makes them."""
+        view, config = batch.only or batch, batch.config
         is_plain = type(self) in (PFGreedy, RobustGreedy) and not any(map(callable, vars(self).values()))
         if not is_plain or config.pilot_cost or not _is_compiled(view):
             return None
-        flexible, sending = config.stages.action.flexible, np.ravel(view.data_share) > 0
-        actions = np.zeros((len(sending), config.action_size), np.float32)
-        if flexible and not sending.any():
+        flexible, sending = config.stages.action.flexible, view.data_share > 0
+        actions = np.zeros((len(batch), config.action_size), np.float32)
+        if flexible and not np.count_nonzero(sending):
             return actions
-        weights, streams = self.weights(view), np.full(len(sending), config.streams)
-        if flexible:
-            streams = np.minimum(streams, np.count_nonzero(weights, axis=1)) * sending
-        if streams.any():
-            problem = Problem(NO_CHANNELS, weights, cast(int, streams[:, None]), config.beams, view.power)
+        weights = self.weights(view)
+        streams: Any
+        if batch.only:
+            streams = min(config.streams, np.count_nonzero(weights)) if flexible else config.streams
+        else:
+            wanting = (weights != 0).sum(axis=1, keepdims=True) * sending
+            streams = (
+                np.minimum(wanting, config.streams) if flexible else np.full_like(wanting, config.streams)
+            )
+        if np.count_nonzero(streams):
+            problem = Problem(NO_CHANNELS, weights, streams, config.beams, view.power)
             greedy_actions(self.slot(problem, view), config.beams, actions)
         return actions
 
@@ -109,31 +115,28 @@ class StandardSolver(Solver):
             margin_db = (
                 self.nr_margin_db * stages.link.has_blocks * (IRC_MARGIN_SHARE if spare_antennas else 1.0)
             )
-        slot = exact_slot(estimate, problem, not stages.action.flexible, per_user)._replace(
-            margin=_linear(margin_db),
-            need=self._need(view),
-            spare_antennas=spare_antennas,
-        )
+        fields = {"margin": _linear(margin_db), "need": self._need(view), "spare_antennas": spare_antennas}
         if stages.link.has_blocks:
-            slot = slot._replace(
-                backoff=_linear(SHANNON_GAP_DB + self.use_offset * view.link_offset_db),
-                least_sinr=_linear(LEAST_SINR_DB),
-                top_rate=float(mcs_table().efficiency[-1]),
+            offset_db = view.link_offset_db if self.use_offset else np.zeros(problem.weights.shape)
+            fields["backoff"], fields["least_sinr"] = (
+                _linear(SHANNON_GAP_DB + offset_db),
+                _linear(LEAST_SINR_DB),
             )
-        if stages.sounding.exact:
-            return slot
-        errors = view.estimate_error
-        if view.scorer.uses_errors:
-            slot = slot._replace(precoder_error=errors.power)
-        return self._with_errors(slot, errors, view)
+            fields["top_rate"] = float(mcs_table().efficiency[-1])
+        errors = None if stages.sounding.exact else view.estimate_error
+        if errors is not None and view.scorer.uses_errors:
+            fields["precoder_error"] = errors.power
+        slot = exact_slot(estimate, problem, not stages.action.flexible, per_user, **fields)
+        return slot if errors is None else self._with_errors(slot, errors, view)
 
     def _need(self, view: View) -> np.ndarray:
         """The ``need`` of a ``Slot``."""
         config, need = view.config, view.backlog
         if self.resend_first and config.stages.link.has_blocks:
             size = view.resend_size
-            need = np.where(size > 0, self.resend_share * size, need)
-        data_share = (view.data_share + (view.data_share == 0)) * (1 - config.pilot_cost * config.beams)
+            need = np.where(size, self.resend_share * size, need)
+        share = view.data_share
+        data_share = (share + (share == 0)) * (1 - config.pilot_cost * config.beams)
         return need[..., :: config.rows_per_user] * (config.subbands / data_share)
 
     def _with_errors(self, slot: Slot, errors: EstimateError, view: View) -> Slot:

@@ -3,39 +3,81 @@
 ``beamgym.radio.rank_one`` adds a user. One more beam also makes the precoder ``W + r vᴴ``.
 """
 
+from typing import Any
+
 import numpy as np
 
 from baselines.standard.rates import score
 from baselines.standard.slot import Slot
 from baselines.standard.work import NORM, REGULARISER, Work, load_candidates, new_work
 from beamgym.compute.jit import kernel, lean_kernel
-from beamgym.compute.planar import invert_shifted, multiply_adjoint, planar, squared
-from beamgym.compute.simd import LANES, add_inner, add_scaled, get, load, put, store, zeros
+from beamgym.compute.planar import invert_shifted, planar
+from beamgym.compute.simd import LANES, add_inner, add_scaled, get, load, put, scaled, store, zeros
 from beamgym.compute.simd_real import conjugated, larger, powers, read, real_parts, repeated, times, write
 from beamgym.radio.rank_one import (
     Side,
-    add_users,
-    border,
+    close_border,
+    form_precoder,
     measure_columns,
-    precode,
+    measure_new_column,
+    open_border,
     project,
     regulariser,
     take_chosen,
+    take_residuals,
+    transform,
 )
 
 SHORTCUT_SNR = 1e7  # The shortcut's rounding grows as the square of the SNR, and is harmless up to this one.
 
 
 @lean_kernel
-def _precode(work: Work, slot: Slot, chosen: np.ndarray, beams: int, alpha: float) -> None:
-    """W for the ``chosen`` candidates, and what it delivers."""
-    count, known, true, precoder = len(chosen), work.update.known, work.true, work.update.precoder
-    precode(work.update, chosen, beams, slot.streams, alpha)
-    columns = min(count + 1, slot.streams)
-    multiply_adjoint(known.received, known.chosen, precoder, count, beams, columns)
+def _invert(
+    work: Work, chosen: np.ndarray, known_rows: int, candidates: int, beams: int, alpha: float
+) -> None:
+    """G, X, ``Gᴴ W = I − α X``, and in the first row of ``scratch`` the columns' powers ``X_jj − α ‖X_j‖²``."""
+    count, known, inverse = len(chosen), work.update.known, work.update.inverse
+    for j in range(known_rows, count):
+        for k in range(beams):
+            put(known.chosen, k, j, get(known.candidates, k, chosen[j]))
+        for column in range(0, candidates, LANES):
+            inner = zeros()
+            for k in range(beams):
+                inner = add_scaled(
+                    inner, get(known.chosen, k, j).conjugate(), load(known.candidates, k, column)
+                )
+            store(work.gram, j, column, inner)
+    for i in range(count):
+        for j in range(count):
+            put(inverse, i, j, get(work.gram, i, chosen[j]))
+    invert_shifted(inverse, count, alpha, work.update.scratch)
+    for i in range(count):
+        for column in range(0, count, LANES):
+            store(known.received, i, column, scaled(-alpha, load(inverse, i, column)))
+        norm = own = 0.0
+        for j in range(count):
+            entry, inner_product = get(inverse, i, j), get(work.gram, i, chosen[j])
+            norm += entry.real * entry.real + entry.imag * entry.imag
+            own += entry.real * inner_product.real + entry.imag * inner_product.imag
+        rest = alpha * get(inverse, i, i).real
+        put(
+            known.received, i, i, 1.0 - rest if rest < 0.5 else own
+        )  # Each form cancels where the other does not.
+        put(known.received, i, count, 0.0)
+        put(work.update.scratch, 0, i, get(inverse, i, i).real - alpha * norm)
+
+
+@lean_kernel
+def _precode(work: Work, slot: Slot, chosen: np.ndarray, beams: int) -> None:
+    """W for the ``chosen`` candidates, after ``_invert``, and what it truly delivers."""
+    count, true = len(chosen), work.true
+    form_precoder(work.update, count, beams, slot.streams)
     if len(slot.channel):
         take_chosen(true, chosen, beams)
-        multiply_adjoint(true.received, true.chosen, precoder, count, beams, columns)
+        for column in range(0, min(count + 1, slot.streams), LANES):
+            project(true.change, true.chosen, work.update.precoder, column, beams, count)
+            for j in range(count):
+                store(true.received, j, column, load(true.change, j, 0))
 
 
 @lean_kernel
@@ -52,81 +94,56 @@ def _add_truly(work: Work, count: int, beams: int, column: int) -> None:
 
 
 @lean_kernel
-def _invert_by_gram(
-    work: Work, chosen: np.ndarray, known_rows: int, candidates: int, beams: int, alpha: float
-) -> None:
-    """X, ``Gᴴ W = I − α X``, and in the first row of ``scratch`` the columns' powers ``X_jj − α ‖X_j‖²``."""
-    count, known = len(chosen), work.update.known
-    for j in range(known_rows, count):
-        for column in range(0, candidates, LANES):
-            inner = zeros()
-            for k in range(beams):
-                entry = get(known.candidates, k, chosen[j]).conjugate()
-                inner = add_scaled(inner, entry, load(known.candidates, k, column))
-            store(work.gram, j, column, inner)
-    for i in range(count):
-        for j in range(count):
-            put(work.update.inverse, i, j, get(work.gram, i, chosen[j]))
-    invert_shifted(work.update.inverse, count, alpha, work.update.scratch)
-    for i in range(count):
-        norm = 0.0
-        for j in range(count):
-            norm += squared(get(work.update.inverse, i, j))
-            put(known.received, i, j, (i == j) - alpha * get(work.update.inverse, i, j))
-        put(known.received, i, count, 0.0)
-        put(work.update.scratch, 0, i, get(work.update.inverse, i, i).real - alpha * norm)
-
-
-@lean_kernel
-def _add_users_by_gram(work: Work, count: int, column: int, alpha: float) -> None:
-    """``add_users`` and the columns' powers in O(L²), without r: ``u = X Gᴴ g``, and ``Wᴴ d = α X u``."""
-    spread, explained, floor = repeated(0.0), zeros(), repeated(1e-14 / alpha)
-    project(work.update.right, work.update.inverse, work.gram, column, count, count)
+def _add_users_by_gram(work: Work, count: int, column: int, alpha: float, spread: Any) -> None:
+    """The rest of ``add_users``, and the columns' powers, in O(L²) and without r, since ``Wᴴ r = α X u``."""
+    update, explained, floor = work.update, zeros(), repeated(1e-14 / alpha)
     for j in range(count):
-        spread = spread + powers(load(work.update.right, j, 0))
-        explained = add_inner(explained, load(work.gram, j, column), load(work.update.right, j, 0))
-    distance = larger(read(work.traits, NORM, column) - real_parts(explained) - alpha * spread, repeated(0.0))
-    scale = border(work.update, count, alpha, distance, spread)
-    project(work.update.left, work.update.inverse, work.update.known.change, 0, count, count)  # Wᴴ r
-    added = distance * scale * scale
+        explained = add_inner(explained, load(work.gram, j, column), load(update.right, j, 0))
+    distance = larger(read(work.traits, NORM, column) + real_parts(explained) - alpha * spread, repeated(0.0))
+    close_border(update, count, alpha, distance, spread)
+    transform(update.left, 0, update.inverse, update.known.change, 0, count, count)
     for j in range(count):
-        right = load(work.update.right, j, 0)
-        rise = (
-            2.0 * real_parts(add_inner(zeros(), right, load(work.update.left, j, 0))) + powers(right) * added
-        )
-        write(work.update.column_power, j, 0, larger(get(work.update.scratch, 0, j).real + rise, floor))
-    write(work.update.column_power, count, 0, added)
+        right = load(update.right, j, 0)
+        rise = 2.0 * real_parts(add_inner(zeros(), right, load(update.left, j, 0))) + powers(right) * distance
+        write(update.column_power, j, 0, larger(get(update.scratch, 0, j).real + rise, floor))
+    write(update.column_power, count, 0, powers(load(update.right, count, 0)) * distance)
 
 
 @lean_kernel
 def _has_shortcut(work: Work, slot: Slot, candidates: int) -> bool:
     """Whether the loaded candidates' inner products tell all, and safely."""
+    if len(slot.channel) or len(slot.error):
+        return False
     strongest = 0.0
     for place in range(candidates):
         strongest = max(strongest, work.traits[NORM, place])
-    return not (len(slot.channel) or len(slot.error)) and slot.power * strongest < SHORTCUT_SNR
+    return slot.power * strongest < SHORTCUT_SNR
 
 
 @lean_kernel
 def try_users(
-    work: Work, slot: Slot, chosen: np.ndarray, known_rows: int, candidates: int, beams: int
+    work: Work, slot: Slot, chosen: np.ndarray, known_rows: int, tried: int, candidates: int, beams: int
 ) -> None:
     """Leave in ``values`` and ``sinrs`` what the ``chosen`` would get with each candidate, who comes last.
 
-    The first ``known_rows`` of the chosen are those of the call before.
+    Only the first of the ``candidates`` are ``tried``. The first ``known_rows`` of the chosen are those of the call
+    before.
     """
-    count, shortcut = len(chosen), _has_shortcut(work, slot, candidates)
+    update, count, shortcut = work.update, len(chosen), _has_shortcut(work, slot, candidates)
     alpha = regulariser(work.traits[REGULARISER], chosen, count + 1, slot.power)
-    if shortcut:
-        _invert_by_gram(work, chosen, known_rows, candidates, beams, alpha)
-    else:
-        _precode(work, slot, chosen, beams, alpha)
-    for column in range(0, candidates, LANES):
+    _invert(work, chosen, known_rows, candidates, beams, alpha)
+    if not shortcut:
+        _precode(work, slot, chosen, beams)
+    for column in range(0, tried, LANES):
+        transform(update.right, 0, update.inverse, work.gram, column, count, count)  # u = X Gᴴ g
+        spread = open_border(update, count, alpha)
         if shortcut:
-            _add_users_by_gram(work, count, column, alpha)
+            _add_users_by_gram(work, count, column, alpha, spread)
         else:
-            add_users(work.update, count, beams, column, alpha)
-            measure_columns(work.update, count + 1, beams)
+            distance = take_residuals(update, count, beams, column)
+            close_border(update, count, alpha, distance, spread)
+            measure_columns(update, count, beams)
+            measure_new_column(update, count, beams, distance)
             if len(slot.channel):
                 _add_truly(work, count, beams, column)
         score(work, slot, chosen, count + 1, beams, column)
@@ -183,7 +200,8 @@ def try_beams(slot: Slot, users: np.ndarray, beams: np.ndarray) -> np.ndarray:
             continue
         load_candidates(work, slot, band, users[band, :count], beams, slot.need)
         alpha = regulariser(work.traits[REGULARISER], places[:count], count, slot.power)
-        _precode(work, slot, places[:count], size, alpha)
+        _invert(work, places[:count], 0, count, size, alpha)
+        _precode(work, slot, places[:count], size)
         for j in range(count):
             put(work.update.precoder, size, j, 0.0)
         _conjugate_rows(entries, slot.estimate[band], users[band, :count])

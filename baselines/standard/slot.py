@@ -1,7 +1,7 @@
 """What a standard scheduler knows of one slot."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,6 +10,9 @@ from beamgym.compute.jit import lean_kernel
 
 NO_CHANNELS = np.zeros((0, 0, 0), np.complex128)
 NO_ERROR = np.zeros((0, 0))
+_IDEAL: dict[str, Any] = {"margin": 1.0, "caution": 0, "least_sinr": 0.0, "top_rate": math.inf}
+_IDEAL |= {"error": NO_ERROR, "channel": NO_CHANNELS}
+_LEAST_WEIGHT = math.ulp(0.0)  # stands in for the heaviest weight if all are 0
 
 
 class Slot(NamedTuple):
@@ -48,28 +51,14 @@ class Slot(NamedTuple):
     precoder_error: np.ndarray = NO_ERROR  # (N, M) the error that ``robust-rzf`` adds to its regulariser
 
 
-def exact_slot(channels: np.ndarray, problem: Problem, fill: bool, per_user: bool) -> Slot:
-    """The slot with exact ``channels`` (F, N, M), Shannon's rates and full buffers."""
-    heaviest = problem.weights.max(axis=-1, keepdims=True)
-    weights, ones = problem.weights / (heaviest + (heaviest == 0)), np.ones(problem.weights.shape)
-    return Slot(
-        estimate=channels,
-        weights=weights,
-        streams=problem.streams if np.ndim(problem.streams) else int(problem.streams),
-        power=float(problem.power),
-        fill=fill,
-        per_user=per_user,
-        need=ones * math.inf,
-        backoff=ones,
-        margin=1.0,
-        tolerance=ones,
-        caution=0,
-        least_sinr=0.0,
-        top_rate=math.inf,
-        kept=ones,
-        error=NO_ERROR,
-        channel=NO_CHANNELS,
-    )
+def exact_slot(channels: np.ndarray, problem: Problem, fill: bool, per_user: bool, **others: Any) -> Slot:
+    """The slot with exact ``channels`` (F, N, M), Shannon's rates and full buffers, but for any ``others`` fields."""
+    weights = problem.weights / np.maximum.reduce(problem.weights, -1, keepdims=True, initial=_LEAST_WEIGHT)
+    streams, ones = problem.streams if weights.ndim > 1 else int(problem.streams), np.ones(weights.shape)
+    fields = {"backoff": ones, "tolerance": ones, "kept": ones, **_IDEAL, **others}
+    if "need" not in fields:
+        fields["need"] = ones * math.inf
+    return Slot(channels, weights, streams, float(problem.power), fill, per_user, **fields)
 
 
 @lean_kernel

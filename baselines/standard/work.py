@@ -7,7 +7,7 @@ import numpy as np
 from baselines.standard.slot import Slot, weight_of
 from beamgym.compute.jit import kernel, lean_kernel
 from beamgym.compute.planar import planar
-from beamgym.compute.simd import LANES, load
+from beamgym.compute.simd import LANES, get, load, put
 from beamgym.compute.simd_real import powers, repeated, write
 from beamgym.radio.rank_one import Side, Update, gather, new_side, new_update, real_table
 
@@ -55,19 +55,45 @@ def load_candidates(
     gather(work.update.known.candidates, slot.estimate[band], users, beams)
     if len(slot.channel):
         gather(work.true.candidates, slot.channel[band], users, beams)
-    for place, n in enumerate(users):
-        traits[WEIGHT, place], traits[USABLE, place] = (
+    for place in range(len(users)):
+        n, at, added = users[place], np.uint64(place), 0.0
+        row = np.uint64(n)
+        traits[WEIGHT, at], traits[USABLE, at] = (
             weight_of(slot, need, n),
-            1.0 / (slot.backoff[n] * slot.margin),
+            1.0 / (slot.backoff[row] * slot.margin),
         )
-        traits[TOLERANCE, place], traits[KEPT, place] = slot.tolerance[n], slot.kept[n]
-        traits[REGULARISER, place] = 0.0
+        traits[TOLERANCE, at], traits[KEPT, at] = slot.tolerance[row], slot.kept[row]
         for k in range(len(beams) if len(slot.precoder_error) else 0):
-            traits[REGULARISER, place] += slot.precoder_error[n, np.uint64(beams[k])] / len(beams)
+            added += slot.precoder_error[row, np.uint64(beams[k])]
+        traits[REGULARISER, at] = added / max(len(beams), 1)
         for k in range(len(beams) if len(slot.error) else 0):
-            work.error[k, place] = slot.error[n, np.uint64(beams[k])]
+            work.error[k, at] = slot.error[row, np.uint64(beams[k])]
     for column in range(0, len(users), LANES):
         norm = repeated(0.0)
         for k in range(len(beams)):
             norm = norm + powers(load(work.update.known.candidates, k, column))
         write(traits, NORM, column, norm)
+
+
+@lean_kernel
+def _swap_planar(matrix: np.ndarray, rows: int, first: int, second: int) -> None:
+    for row in range(rows):
+        entry = get(matrix, row, first)
+        put(matrix, row, first, get(matrix, row, second))
+        put(matrix, row, second, entry)
+
+
+@lean_kernel
+def _swap_real(table: np.ndarray, rows: int, first: np.uint64, second: np.uint64) -> None:
+    for row in range(rows):
+        table[row, first], table[row, second] = table[row, second], table[row, first]
+
+
+@lean_kernel
+def swap_candidates(work: Work, slot: Slot, first: int, second: int, count: int, beams: int) -> None:
+    """Let two candidates change places, while ``gram`` has the rows of ``count`` users."""
+    _swap_planar(work.update.known.candidates, beams, first, second)
+    _swap_planar(work.true.candidates, beams if len(slot.channel) else 0, first, second)
+    _swap_planar(work.gram, count, first, second)
+    _swap_real(work.traits, _TRAITS, np.uint64(first), np.uint64(second))
+    _swap_real(work.error, beams if len(slot.error) else 0, np.uint64(first), np.uint64(second))

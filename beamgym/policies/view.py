@@ -1,6 +1,7 @@
 """What a policy may read of one downlink."""
 
-from typing import Any
+from functools import cached_property
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -89,7 +90,7 @@ class View:
     @property
     def revision(self) -> int:
         """A number that changes whenever ``factors`` do. Use it as the key of a cache."""
-        return self._number(self._simulator.revisions[self._envs])
+        return self._number(self._simulator.revisions[self._env])
 
     @property
     def queues(self) -> np.ndarray:
@@ -104,7 +105,10 @@ class View:
     @property
     def backlog(self) -> np.ndarray:
         """What each user has to send or to send again (N,), in bit/s/Hz times slots. Infinite with full buffers."""
-        return self._rows(self._own(self._simulator.pipeline.traffic.accounts(self._envs).backlog))
+        traffic = self._simulator.pipeline.traffic
+        if not traffic.real:
+            return self._unlimited.copy()
+        return self._rows(self._own(traffic.accounts(self._envs).backlog))
 
     @property
     def head_age(self) -> np.ndarray:
@@ -127,7 +131,7 @@ class View:
     @property
     def data_share(self) -> float:
         """The share of the next slot that the frame leaves for data. It is 0 in an uplink slot."""
-        return self._number(self._simulator.pipeline.frame.data_shares(self._envs))
+        return self._number(self._simulator.pipeline.frame.data_shares(cast(np.ndarray, self._env)))
 
     @property
     def frame_phase(self) -> float:
@@ -162,12 +166,12 @@ class View:
     @property
     def step(self) -> int:
         """Steps since the reset."""
-        return self._number(self._simulator.steps[self._envs])
+        return self._number(self._simulator.steps[self._env])
 
     @property
     def seed(self) -> int:
         """A seed for the policy's own randomness, fixed for the episode and independent of its fading."""
-        return self._number(self._simulator.policy_seeds[self._envs])
+        return self._number(self._simulator.policy_seeds[self._env])
 
     @property
     def last_rate(self) -> np.ndarray:
@@ -272,6 +276,10 @@ class View:
         self._simulator.require_reset()
         return self._by_band(self._simulator.pipeline.channels(self._envs))
 
+    @cached_property
+    def _unlimited(self) -> np.ndarray:
+        return self._own(np.full((len(self._envs), self.config.receivers), np.inf))
+
     def _own(self, values: np.ndarray) -> np.ndarray:
         """Its part of an array with a row for each of ``_envs``."""
         return values[0]
@@ -297,10 +305,38 @@ class View:
 
 
 class BatchView(View):
-    """The view of several downlinks ``envs``. Each array has a leading axis (E,), and each number is (E, 1)."""
+    """The view of several downlinks ``envs``. Each array has a leading axis (E,), and each number is (E, 1).
+
+    ``estimate`` is no copy here: the view keeps it until the next sounding, so do not write to it.
+    """
 
     def __init__(self, simulator: Simulator, envs: Any, knows: str) -> None:
         super().__init__(simulator, envs, knows)
+        self.only = View(simulator, int(envs[0]), knows) if len(envs) == 1 else None
+        """If there is just one downlink, its own ``View``, whose plain numbers are quicker to work with."""
+        self._estimates: np.ndarray | None = None
+        self._measured = np.zeros((len(envs), 2), np.int64)  # the revision and the slot of each of those
+
+    def __len__(self) -> int:
+        return len(self._envs)
+
+    @property
+    def estimate(self) -> np.ndarray:
+        """Reported: the estimates of the channels, on which the next step's precoders are built."""
+        self._require("reported", "estimate")
+        self._simulator.require_reset()
+        sounding, measured = (
+            self._simulator.pipeline.sounding,
+            np.hstack([self.revision, self.step - self.csi_age]),
+        )
+        if measured.tobytes() != self._measured.tobytes() or self._estimates is None:
+            new = (measured != self._measured).any(axis=1)
+            if self._estimates is None or new.all():
+                self._estimates = sounding.estimates(self._envs)
+            else:
+                self._estimates[new] = sounding.estimates(self._envs[new])
+            self._measured = measured
+        return self._by_band(self._estimates)
 
     @classmethod
     def of(cls, views: list[View]) -> "BatchView | None":

@@ -10,10 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from beamgym.compute.jit import kernel, lean_kernel
-from beamgym.compute.planar import invert_shifted, multiply, multiply_adjoint, planar
-from beamgym.compute.simd import add_inner, add_scaled, get, load, put, scaled, store, zeros
+from beamgym.compute.planar import invert_shifted, multiply_adjoint, planar
+from beamgym.compute.simd import LANES, add_inner, add_scaled, get, load, put, scaled, store, zeros
 from beamgym.compute.simd_real import conjugated, larger, powers, read, repeated, times, write
-from beamgym.radio.precoding import left_by_receiver
 
 
 class Side(NamedTuple):
@@ -65,7 +64,7 @@ def new_update(streams: int, beams: int, candidates: int, has_errors: bool) -> U
         left=planar(max(beams, streams), 1),
         right=planar(streams, 1),
         scratch=planar(streams, streams),
-        entry_power=real_table(beams * streams * has_errors, 1),
+        entry_power=real_table((beams * streams + 3) * has_errors, 1),
         beam_power=real_table(beams, 1),
         column_power=real_table(streams, 1),
     )
@@ -74,10 +73,10 @@ def new_update(streams: int, beams: int, candidates: int, has_errors: bool) -> U
 @lean_kernel
 def gather(out: np.ndarray, channels: np.ndarray, users: np.ndarray, beams: np.ndarray) -> None:
     """Write the ``users``' ``channels`` (N, M) on the ``beams`` as the columns of the planar ``out``."""
-    for place in range(len(users)):
-        row = channels[users[place]]
-        for k in range(len(beams)):
-            put(out, k, place, row[np.uint64(beams[k])])
+    for k in range(len(beams)):
+        beam = np.uint64(beams[k])
+        for place in range(len(users)):
+            put(out, k, place, channels[np.uint64(users[place]), beam])
 
 
 @lean_kernel
@@ -98,15 +97,48 @@ def take_chosen(side: Side, chosen: np.ndarray, beams: int) -> None:
 
 
 @lean_kernel
+def add_products(
+    first: Any, second: Any, matrix: np.ndarray, row: int, vectors: np.ndarray, column: int, count: int
+) -> tuple[Any, Any]:
+    """Add to two sums this ``row`` of ``matrix`` and the next, each times eight of the ``vectors`` (count, ·).
+
+    Two sums hide each other's latency, and more would not fit in the registers of AVX2.
+    """
+    for j in range(count):
+        vector = load(vectors, j, column)
+        first = add_scaled(first, get(matrix, row, j), vector)
+        second = add_scaled(second, get(matrix, row + 1, j), vector)
+    return first, second
+
+
+@lean_kernel
+def transform(
+    out: np.ndarray, at: int, matrix: np.ndarray, vectors: np.ndarray, column: int, rows: int, count: int
+) -> None:
+    """Write ``matrix`` (rows × count) times eight of the ``vectors`` to ``out``, from its column ``at`` on."""
+    for row in range(0, rows, 2):
+        first, second = add_products(zeros(), zeros(), matrix, row, vectors, column, count)
+        store(out, row, at, first)
+        store(out, row + 1, at, second)
+
+
+@lean_kernel
+def form_precoder(update: Update, count: int, beams: int, streams: int) -> None:
+    """``W = G X`` for ``count`` users, with a column of zeros where one more goes."""
+    for column in range(0, count, LANES):
+        transform(update.precoder, column, update.known.chosen, update.inverse, column, beams, count)
+    for k in range(beams if count < streams else 0):
+        put(update.precoder, k, count, 0.0)
+
+
+@lean_kernel
 def precode(update: Update, chosen: np.ndarray, beams: int, streams: int, alpha: float) -> None:
-    """W for the ``chosen`` candidates, with a column of zeros where one more user goes."""
+    """G, X and W for the ``chosen`` candidates."""
     count, known = len(chosen), update.known
     take_chosen(known, chosen, beams)
     multiply_adjoint(update.inverse, known.chosen, known.chosen, count, beams, count)
     invert_shifted(update.inverse, count, alpha, update.scratch)
-    multiply(update.precoder, known.chosen, update.inverse, beams, count, count)
-    for k in range(beams if count < streams else 0):
-        put(update.precoder, k, count, 0.0)
+    form_precoder(update, count, beams, streams)
 
 
 @lean_kernel
@@ -125,36 +157,49 @@ def project(
 
 
 @lean_kernel
-def border(update: Update, count: int, alpha: float, distance: Any, spread: Any) -> Any:
-    """Turn u, in ``right``, into v, and find what the estimates receive. Returns the scale of r."""
-    known, scale = update.known, 1.0 / (distance + alpha * (1.0 + spread))
+def open_border(update: Update, count: int, alpha: float) -> Any:
+    """Find what the estimates receive from u, which is in ``right``, and negate it. Returns ``‖u‖²``."""
+    known, spread = update.known, repeated(0.0)
     for j in range(count):
         vector = load(update.right, j, 0)
+        spread = spread + powers(vector)
         store(known.newest, j, 0, conjugated(vector))
-        store(known.change, j, 0, times(alpha * scale, vector))  # Gᴴ d = α u
+        store(known.change, j, 0, scaled(alpha, vector))  # Gᴴ r = α u
         store(update.right, j, 0, scaled(-1.0, vector))
-    store(known.newest, count, 0, zeros())
-    store(known.change, count, 0, times((distance + alpha * spread) * scale, repeated(1 + 0j)))
-    store(update.right, count, 0, repeated(1 + 0j))
-    return scale
+    return spread
+
+
+@lean_kernel
+def close_border(update: Update, count: int, alpha: float, distance: Any, spread: Any) -> None:
+    """Complete v and what the candidates receive, from ``‖r‖²`` and ``‖u‖²``."""
+    own, one = distance + alpha * spread, repeated(1 + 0j)
+    scale = 1.0 / (own + alpha)
+    for j in range(count):
+        store(update.right, j, 0, times(scale, load(update.right, j, 0)))
+    store(update.right, count, 0, times(scale, one))
+    store(update.known.newest, count, 0, zeros())
+    store(update.known.change, count, 0, times(own, one))
+
+
+@lean_kernel
+def take_residuals(update: Update, count: int, beams: int, column: int) -> Any:
+    """Write ``r = g − G u``, after ``open_border``. Returns ``‖r‖²``. The rows past the ``beams`` must be 0."""
+    known, distance = update.known, repeated(0.0)
+    for k in range(0, beams, 2):
+        first, second = load(known.candidates, k, column), load(known.candidates, k + 1, column)
+        first, second = add_products(first, second, known.chosen, k, update.right, 0, count)
+        store(update.left, k, 0, first)
+        store(update.left, k + 1, 0, second)
+        distance = distance + (powers(first) + powers(second))
+    return distance
 
 
 @lean_kernel
 def add_users(update: Update, count: int, beams: int, column: int, alpha: float) -> None:
-    """With ``u = Wᴴ g`` and ``d = g − G u``: ``r = d / (α + ‖d‖² + α ‖u‖²)`` and ``v = (−u, 1)``."""
-    known, spread, distance = update.known, repeated(0.0), repeated(0.0)
-    project(update.right, update.precoder, known.candidates, column, beams, count)
-    for j in range(count):
-        spread = spread + powers(load(update.right, j, 0))
-    for k in range(beams):
-        vector = load(known.candidates, k, column)
-        for j in range(count):
-            vector = add_scaled(vector, -get(known.chosen, k, j), load(update.right, j, 0))
-        store(update.left, k, 0, vector)
-        distance = distance + powers(vector)
-    scale = border(update, count, alpha, distance, spread)
-    for k in range(beams):
-        store(update.left, k, 0, times(scale, load(update.left, k, 0)))
+    """With ``u = Wᴴ g``: ``r = g − G u`` and ``v = (−u, 1) / (α + ‖r‖² + α ‖u‖²)``."""
+    project(update.right, update.precoder, update.known.candidates, column, beams, count)
+    spread = open_border(update, count, alpha)
+    close_border(update, count, alpha, take_residuals(update, count, beams, column), spread)
 
 
 @lean_kernel
@@ -168,6 +213,15 @@ def measure_columns(update: Update, count: int, beams: int) -> None:
             if len(update.entry_power):
                 write(update.entry_power, j * beams + k, 0, entry)
         write(update.column_power, j, 0, used)
+
+
+@lean_kernel
+def measure_new_column(update: Update, count: int, beams: int, distance: Any) -> None:
+    """The same for the column that follows those, which is a multiple of r, whose power is ``distance``."""
+    scale = powers(load(update.right, count, 0))
+    write(update.column_power, count, 0, scale * distance)
+    for k in range(beams if len(update.entry_power) else 0):
+        write(update.entry_power, count * beams + k, 0, scale * powers(load(update.left, k, 0)))
 
 
 @lean_kernel
@@ -198,8 +252,12 @@ def heard(side: Side, right: np.ndarray, gain: np.ndarray, n: int, count: int, i
 @lean_kernel
 def behind_receiver(signal: Any, interference: Any, layers: int, spare_antennas: int) -> Any:
     """The SINR that can be expected of a receiver with so many ``spare_antennas``."""
-    if spare_antennas:
-        return signal / (1.0 + left_by_receiver(interference, layers - 1, spare_antennas))
+    if (
+        spare_antennas
+    ):  # This is ``signal / (1 + left_by_receiver(...))``, in one division where that has three.
+        whole = 1.0 + interference
+        divisor = whole + spare_antennas / max(layers - 1, 1) * interference
+        return signal * divisor / (divisor + interference * whole)
     return signal / (1.0 + interference)
 
 
@@ -212,11 +270,20 @@ def of_user(table: np.ndarray, row: int, place: int, column: int) -> Any:
 @lean_kernel
 def measure_beams(update: Update, count: int, beams: int) -> None:
     """The power that is sent on each beam, after ``share_power``."""
-    for k in range(beams):
-        sent = repeated(0.0)
+    entries = update.entry_power
+    for k in range(0, beams, 4):  # The sums past the last beam go to the padding.
+        first = second = third = fourth = repeated(0.0)
         for j in range(count):
-            sent = sent + read(update.column_power, j, 0) * read(update.entry_power, j * beams + k, 0)
-        write(update.beam_power, k, 0, sent)
+            gain, row = read(update.column_power, j, 0), j * beams + k
+            first, second = first + gain * read(entries, row, 0), second + gain * read(entries, row + 1, 0)
+            third, fourth = (
+                third + gain * read(entries, row + 2, 0),
+                fourth + gain * read(entries, row + 3, 0),
+            )
+        write(update.beam_power, k, 0, first)
+        write(update.beam_power, k + 1, 0, second)
+        write(update.beam_power, k + 2, 0, third)
+        write(update.beam_power, k + 3, 0, fourth)
 
 
 @lean_kernel
