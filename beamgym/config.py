@@ -268,6 +268,7 @@ class System(_DeclaredElsewhere):
     pf_offset: float = setting(
         0.0, number(0, 1e6), applies=lambda config: config.fair, purpose="utility='pf'"
     )
+    precision: str = setting("double", choice(("double", "single")))  # of the paths and the estimates
     full_observation: bool = setting(False, truth)  # The stages then add all that the base station works out.
 
     @property

@@ -22,7 +22,7 @@ _NR_CELL = {
     **{"link": "nr", "action": "flexible", "weighting": "pf"},
 }
 
-# ITU-R M.2412's dense urban, configuration A. docs/radio.md gives the source of each value.
+# ITU-R M.2412's dense urban, configuration A. docs/phones.md gives the source of each value.
 _DENSE_URBAN = {
     **{"channels": "38901-uma", "site_distance_m": 200.0, "site_height_m": 25.0, "carrier_ghz": 4.0},
     **{"indoor_share": 0.8, "high_loss_share": 0.2, "car_share": 1.0, "speed_mps": "place"},
@@ -32,7 +32,7 @@ _DENSE_URBAN = {
     **{"streams": 12, "beams": 16, "precoder": "robust-rzf", "action": "flexible"},
     **{"fading": "doppler", "los": "steady", "frame": "DDDSU", "overhead": 0.38},
     **{"csi_period": 20, "csi_delay": 2, "csi_error_db": -15.0, "csi": "reported"},
-    **{"link": "nr", "weighting": "pf", "pf_beta": 0.995, "full_observation": True},
+    **{"link": "nr", "weighting": "pf", "pf_beta": 0.995, "full_observation": True, "precision": "single"},
 }
 
 ENVIRONMENTS: dict[str, dict[str, Any]] = {

@@ -176,6 +176,10 @@ def _zeros_like(typing: Any, array: Any) -> Any:
     return _lanes_of(array)(array), lambda context, *_: context.get_value_type(_lanes_of(array))(None)
 
 
+def _is_single(typing: Any, array: Any) -> Any:
+    return types.boolean(array), lambda *_: ir.IntType(1)(_lanes_of(array) is _single_lanes)
+
+
 def _widened(typing: Any, vector: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return _join(builder, [builder.fpext(part, _VECTOR) for part in _split(builder, arguments[0])])
@@ -261,6 +265,8 @@ zeros = intrinsic(_zeros)
 """``zeros()``: eight zeros in double precision."""
 zeros_like = intrinsic(_zeros_like)
 """``zeros_like(array)``: eight zeros in the precision of any array."""
+is_single = intrinsic(_is_single)
+"""``is_single(array)``: whether it has single precision. That is a constant, so a branch on it costs nothing."""
 widened = intrinsic(_widened)
 """``widened(vector)``: the same numbers in double precision."""
 add_scaled = intrinsic(_add_scaled)

@@ -93,14 +93,12 @@ class Drops:
         config, paths, width = self._config, self.paths, self._config.user_antennas
         at_once = max(ENTRIES_AT_ONCE // (config.num_antennas * self._batch.rank), 1)
         for first in range(0, config.users, at_once):
-            users, rows = slice(first, first + at_once), slice(first * width, (first + at_once) * width)
+            users = slice(first, first + at_once)
             beams = in_beams(config, self.codebooks[env], drop, config.users, users)
-            factors, gain = paths.factors[env, rows], paths.beam_gain[env, rows]
-            by_user = factors.reshape(-1, width, *factors.shape[1:])
-            by_user[..., : beams.shape[3]] = beams
-            by_user[..., beams.shape[3] :] = 0.0
-            parts = factors.view(np.float64)
-            np.einsum("nmr,nmr->nm", parts, parts, out=gain)
+            factors = np.zeros((len(beams), width, config.num_antennas, self._batch.rank), np.complex128)
+            factors[..., : beams.shape[3]] = beams
+            paths.set_factors(env, users, factors)
+            self.rows.set_factors(env, users, factors)
         if config.subbands > 1:
             paths.set_delays(env, self._by_row(drop.delays))
         if config.steady_los:
@@ -113,7 +111,7 @@ class Drops:
             paths.noise_covariance[env] = (
                 np.eye(width) if drop.noise_covariance is None else drop.noise_covariance
             )
-        self.rows.update(env)
+        self.rows.follow_steady(env)
         self.beam_power[env] = beam_power(self.rows.beam_gain[env], self._batch.power / config.streams)
         self.present[env] = drop
         self.revisions[env] = max(next(_revisions), self.revisions[env] + 1)

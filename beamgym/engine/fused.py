@@ -84,7 +84,8 @@ class Results(NamedTuple):
 def can_fuse(config: Config) -> bool:
     """Whether the fused step does what this config's stages do."""
     kinds = {*config.stages} - {config.stages.feedback, Interference}
-    return kinds <= _FUSED and not (config.needs_paths or config.pilot_cost or config.overhead)
+    plain = config.precision == "double" and not (config.needs_paths or config.pilot_cost or config.overhead)
+    return kinds <= _FUSED and plain
 
 
 class FusedStep:

@@ -51,7 +51,8 @@ def _true_channels(downlinks: Downlinks, beams: np.ndarray) -> TrueChannels:
         everyone = np.tile(np.arange(config.antenna_rows), (len(envs), config.subbands, 1))
         own, beams = beams[: len(envs)], beams[len(envs) :]
         grant = Grant(envs, everyone, own, np.empty(0), None)
-        parts.append(simulator.paths.scheduled(grant, simulator.pipeline.fading.gains(envs)))
+        gains = simulator.pipeline.fading.gains(envs)
+        parts.append(simulator.paths.scheduled(grant, gains).astype(np.complex128, copy=False))
     matrices, noise = _joined(parts), gathered(downlinks, lambda pipeline, envs: pipeline.noise(envs))
     if config.combines:
         return TrueChannels(matrices.reshape(*noise.shape[:4], -1), noise, config.user_layers, power)

@@ -9,19 +9,23 @@ draw of the channel would have there.
 It uses only what a base station knows: the successive estimates, the covariances, and the noise of a sounding.
 """
 
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from beamgym.compute.jit import lean_kernel
+from beamgym.compute.jit import kernel, lean_kernel
+from beamgym.compute.planar import squared, vdot
+from beamgym.compute.threads import run_in_slices
 from beamgym.radio.layers import RowStatistics
 from beamgym.radio.path_sums import powers_along
 from beamgym.radio.paths import Paths
-from beamgym.stage import Batch
+from beamgym.stage import AMPLITUDE_LIMIT, Batch
 
 MEMORY = 0.9  # The share of the running sums that is kept at each new estimate.
 FIRST_CORRELATION = 0.8  # ρ² after one sounding period, until there are two estimates
 LEAST_CORRELATION = 0.17  # A lower ρ² tells only that the user is fast, and not how fast.
+ERRORS_PER_THREAD = 40_000
 _TINY = 1e-300
 
 
@@ -50,6 +54,9 @@ class Ageing:
         self._fading_gain = np.zeros(rows.beam_gain.shape)  # those paths' power (B, N, M) on each beam
         self._scale, self._sums = np.ones(antennas), np.zeros((batch.size, 3, config.antenna_rows))
         self._lag = np.ones(batch.size)  # the mean number of slots between two estimates
+        self._widths = (config.user_antennas, config.user_layers) if config.combines else (1, 1)
+        self.scales = np.ones(rows.beam_gain.shape[:2])
+        """What each row's estimate has been multiplied by, (B, N). Its errors are given in that unit."""
 
     def reset(self, env: int) -> None:
         """Forget all that was learned in one downlink, whose new paths are in place."""
@@ -60,8 +67,13 @@ class Ageing:
     def read_statistics(self, env: int) -> None:
         """Take in the covariances of one downlink's users, where they are now."""
         config, paths, gain = self._config, self._paths, self._paths.mean_gains(env)
-        parts, fades = paths.factors[env].view(np.float64), (1.0 - paths.steady[env]).repeat(2, axis=1)
-        fading_gain = np.einsum("nmr,nmr,nr->nm", parts, parts, fades)
+        factors = paths.factors[env]
+        (groups, _, rank), sharing = factors.shape, len(gain) // len(factors)
+        parts = factors.view(factors.real.dtype).reshape(groups, -1, sharing, 2 * rank)
+        fades = (~paths.steady[env, ::sharing]).repeat(2, axis=1).astype(parts.dtype)
+        fading_gain = (
+            np.einsum("gmsr,gmsr,gr->gsm", parts, parts, fades).reshape(len(gain), -1).astype(np.float64)
+        )
         self._fading_share[env] = fading_gain.sum(axis=1) / (gain + _TINY)
         self.noise[env] = self._noise_share * gain / config.num_antennas
         if config.combines:  # A layer has the share of its user's error that it has of its user's mean power.
@@ -78,39 +90,31 @@ class Ageing:
         return means.repeat(config.user_layers, axis=-1)
 
     def errors(
-        self, envs: np.ndarray, ages: np.ndarray, rows: np.ndarray, beams: np.ndarray
+        self, envs: np.ndarray, ages: np.ndarray, rows: np.ndarray, beams: np.ndarray, dtype: Any = np.float64
     ) -> EstimateError:
-        """The errors of ``rows`` (E, F, L) on ``beams`` (E, K), for estimates of ``ages`` (E,). −1 gives zeros."""
-        correlation = self.correlation[envs]
-        # 1 − ρ² starts as the square of the age. Narrow fans then level it off, so a low ρ² stands for a steep start.
-        odds = (1 - correlation) / correlation**2 * ((ages / self._lag[envs]) ** 2)[:, None]
-        # The error, as a share of the power of the paths that fade.
-        stale = odds / (1 + odds) * self._scale[envs]
-        by_row = self.by_row(np.array([stale, stale * self._fading_share[envs], self.noise[envs]]))
-        out = EstimateError(np.zeros(rows.shape), np.zeros((*rows.shape, beams.shape[1])))
-        _gather(by_row, self._fading_gain, envs, rows, beams, *out)
+        """The errors of ``rows`` (E, F, L) on ``beams`` (E, K), for estimates of ``ages`` (E,). −1 gives zeros.
+
+        In float32 they are for the observation, and keep within its limits.
+        """
+        out = EstimateError(np.empty(rows.shape, dtype), np.empty((*rows.shape, beams.shape[1]), dtype))
+        state = self.correlation, self._scale, self._fading_share, self.noise, self._lag, self._fading_gain
+        limit = np.inf if dtype is np.float64 else AMPLITUDE_LIMIT**2
+        work = partial(_gather, *state, self.scales, *self._widths, limit, envs, ages, rows, beams, *out)
+        run_in_slices(work, len(envs), -(-ERRORS_PER_THREAD * len(envs) // (out.power.size or 1)) or 1)
         return out
 
-    def learn(self, env: int, older: np.ndarray, newer: np.ndarray, lag: int) -> None:
-        """Compare two successive estimates (F, R, M) of one downlink, which were measured ``lag`` slots apart."""
-        old, new, paths = older.transpose(1, 0, 2), newer.transpose(1, 0, 2), self._paths
-        old_power, new_power = _powers(old) + _TINY, _powers(new)
-        # A channel that stood still would show the noise of the new estimate, and the blur of the old direction.
-        noise = (new.shape[2] - 1) * self.noise[env, :, None]
-        blur = (noise * np.maximum(old_power - noise, 0) / old_power).mean(axis=1)
-        orthogonal = new_power - _squared(np.vecdot(old, new)) / old_power
-        along = self._powers_along(env, older, np.ascontiguousarray(1 / (len(older) * old_power)))
-        gain = paths.mean_gains(env)
-        self._sums[env] = MEMORY * self._sums[env] + (
-            (orthogonal - noise).mean(axis=1) - blur,
-            gain - blur - along.sum(axis=1),
-            (gain - blur) * self._fading_share[env] - (along * ~paths.steady[env]).sum(axis=1),
-        )
+    def learn(self, env: int, older: np.ndarray, newer: np.ndarray, lag: int) -> np.ndarray:
+        """Compare two successive estimates (F, R, M) of one downlink, which were measured ``lag`` slots apart.
+
+        Returns the real part (R,) of each antenna's correlation between the two.
+        """
+        weights, (moved, blur, agreement) = np.empty(older.shape[1::-1]), np.empty((3, older.shape[1]))
+        _compare(older, newer, self.noise[env], weights, moved, blur, agreement)
+        along, paths = self._powers_along(env, older, weights), self._paths
+        statistics = paths.mean_gains(env), self._fading_share[env], paths.steady[env]
+        _update(moved, blur, along, *statistics, self._sums[env], self.correlation[env], self._scale[env])
         self._lag[env] += (1 - MEMORY) * (lag - self._lag[env])
-        moved, (independent, faded) = self._sums[env, 0], np.maximum(self._sums[env, 1:], 1e-9 * gain + _TINY)
-        self.correlation[env] = np.clip(1 - moved / independent, LEAST_CORRELATION, 1.0)
-        # Beside a steady path the old fading stays in the estimate, so the error can reach twice the fading's power.
-        self._scale[env] = np.clip(independent / faded, 1.0, 2.0)
+        return agreement
 
     def _powers_along(self, env: int, estimate: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """Each path's mean power (R, rank) along an ``estimate`` (F, R, M), summed with ``weights`` (R, F)."""
@@ -118,29 +122,113 @@ class Ageing:
 
 
 @lean_kernel
+def _compare(
+    older: np.ndarray,
+    newer: np.ndarray,
+    beam_noise: np.ndarray,
+    weights: np.ndarray,
+    moved: np.ndarray,
+    blur: np.ndarray,
+    agreement: np.ndarray,
+) -> None:
+    """Write the ``weights`` (R, F) that average over the older directions, and three numbers for each antenna.
+
+    A channel that stood still would show the noise of the new estimate, and the ``blur`` of the old direction.
+    ``moved`` is the orthogonal power beyond those.
+    """
+    bands, antennas, beams = older.shape
+    for n in range(antennas):
+        noise = (beams - 1) * beam_noise[n]
+        orthogonal = blurred = inner = all_old = all_new = 0.0
+        for band in range(bands):
+            old, new = older[band, n], newer[band, n]
+            old_power, new_power, product = vdot(old, old).real, vdot(new, new).real, vdot(old, new)
+            inner, all_old, all_new = inner + product.real, all_old + old_power, all_new + new_power
+            old_power += _TINY
+            orthogonal += new_power - squared(product) / old_power - noise
+            blurred += noise * max(old_power - noise, 0.0) / old_power
+            weights[n, band] = 1.0 / (bands * old_power)
+        moved[n], blur[n], scale = (orthogonal - blurred) / bands, blurred / bands, np.sqrt(all_old * all_new)
+        agreement[n] = min(max(inner / scale, -1.0), 1.0) if scale > 0.0 else 0.0
+
+
+@lean_kernel
+def _update(
+    moved: np.ndarray,
+    blur: np.ndarray,
+    along: np.ndarray,
+    gain: np.ndarray,
+    fading_share: np.ndarray,
+    steady: np.ndarray,
+    sums: np.ndarray,
+    correlation: np.ndarray,
+    scale: np.ndarray,
+) -> None:
+    """Add one comparison to the running ``sums`` (3, R), and write what follows from them to the last two arrays."""
+    for n in range(len(gain)):
+        independent, faded = gain[n] - blur[n], (gain[n] - blur[n]) * fading_share[n]
+        for path in range(along.shape[1]):
+            independent, faded = independent - along[n, path], faded - along[n, path] * (not steady[n, path])
+        sums[0, n] = MEMORY * sums[0, n] + moved[n]
+        sums[1, n], sums[2, n] = MEMORY * sums[1, n] + independent, MEMORY * sums[2, n] + faded
+        least = 1e-9 * gain[n] + _TINY
+        independent, faded = max(sums[1, n], least), max(sums[2, n], least)
+        correlation[n] = min(max(1.0 - sums[0, n] / independent, LEAST_CORRELATION), 1.0)
+        # Beside a steady path the old fading stays in the estimate, so the error can reach twice the fading's power.
+        scale[n] = min(max(independent / faded, 1.0), 2.0)
+
+
+@kernel
 def _gather(
-    by_row: np.ndarray,
+    between: np.ndarray,
+    scale: np.ndarray,
+    fading_share: np.ndarray,
+    beam_noise: np.ndarray,
+    lag: np.ndarray,
     fading_gain: np.ndarray,
+    units: np.ndarray,
+    antennas: int,
+    layers: int,
+    limit: float,
     envs: np.ndarray,
+    ages: np.ndarray,
     rows: np.ndarray,
     beams: np.ndarray,
     correlation: np.ndarray,
     power: np.ndarray,
+    start: int,
+    stop: int,
 ) -> None:
-    stale, lost, noise = by_row[0], by_row[1], by_row[2]
-    for index, env in enumerate(envs):
+    """So many neighbouring ``layers`` have the mean of so many ``antennas``, whose ρ² is ``between`` estimates."""
+    _, receivers, every_beam = fading_gain.shape
+    kept, errors = np.empty(receivers), np.empty((receivers, beams.shape[1]), power.dtype)
+    for index in range(start, stop):
+        env, selected = envs[index], beams[index]
+        for user in range(receivers // layers):
+            stale = lost = noise = (
+                0.0  # The first is the error, as a share of the power of the paths that fade.
+            )
+            for n in range(user * antennas, (user + 1) * antennas):
+                # 1 − ρ² starts as the square of the age. Narrow fans level it off, so a low ρ² means a steep start.
+                odds = (1.0 - between[env, n]) / between[env, n] ** 2 * (ages[index] / lag[env]) ** 2
+                share = odds / (1.0 + odds) * scale[env, n]
+                stale, lost, noise = (
+                    stale + share,
+                    lost + share * fading_share[env, n],
+                    noise + beam_noise[env, n],
+                )
+            for row in range(user * layers, (user + 1) * layers):
+                kept[row], unit = max(1.0 - lost / antennas, 0.0), units[env, row] ** 2 / antennas
+                gain, error = fading_gain[env, row], errors[row]
+                if selected[-1] == every_beam - 1 == len(selected) - 1:
+                    for beam in range(every_beam):
+                        error[beam] = min((stale * gain[beam] + noise) * unit, limit)
+                else:
+                    for k, beam in enumerate(selected):
+                        error[k] = min((stale * gain[beam] + noise) * unit, limit) * (beam >= 0)
         for band in range(rows.shape[1]):
             for place, row in enumerate(rows[index, band]):
-                if row >= 0:
-                    correlation[index, band, place] = max(1.0 - lost[index, row], 0.0)
-                    for k, beam in enumerate(beams[index]):
-                        error = stale[index, row] * fading_gain[env, row, beam] + noise[index, row]
-                        power[index, band, place, k] = error * (beam >= 0)
-
-
-def _squared(values: np.ndarray) -> np.ndarray:
-    return values.real**2 + values.imag**2
-
-
-def _powers(vectors: np.ndarray) -> np.ndarray:
-    return np.vecdot(vectors, vectors).real
+                correlation[index, band, place] = kept[row] if row >= 0 else 0.0
+                error, entries = errors[row], power[index, band, place]
+                for k in range(len(entries)):
+                    entries[k] = error[k] if row >= 0 else 0.0

@@ -19,13 +19,14 @@ class Sent(NamedTuple):
     """One slot's transmissions. The arrays after ``gains`` have one leading axis of E · F sub-bands."""
 
     grant: Grant
-    gains: np.ndarray  # (E, N, rank), of the paths
+    gains: np.ndarray  # (E, G, rank), of the paths
     channels: np.ndarray | None  # the true H, unless the users combine their antennas
     estimated: np.ndarray
     errors: EstimateError | None
     precoders: np.ndarray
     sizes: np.ndarray
     powers: np.ndarray | None
+    shares: np.ndarray  # of the power, for each column of the precoders
 
 
 class Air:
@@ -49,7 +50,9 @@ class Air:
         ``weights`` and ``backlog`` are the users', (E, U). ``downlink`` (E,) tells whose slot carries data.
         """
         gains, precoder, network = self._fading.gains(grant.envs), self._precoder, self._network
-        channels = None if isinstance(self._receiver, Combiner) else self._paths.scheduled(grant, gains)
+        channels = None
+        if not isinstance(self._receiver, Combiner):
+            channels = self._paths.scheduled(grant, gains).astype(np.complex128, copy=False)
         estimated = _stacked(self._sounding.scheduled(grant, channels))
         errors = self._sounding.scheduled_errors(grant)
         errors = errors and EstimateError(*map(_stacked, errors))
@@ -59,23 +62,24 @@ class Air:
             precoders = precoder.avoiding(estimated, sizes, errors, precoder.leakage(network, grant, served))
         else:
             precoders = precoder.precode(estimated, sizes, errors, precoder.scheduled_weights(grant, weights))
+        shares = precoder.power_shares(sizes, powers, self._config.streams)
         if network:
-            shares = precoder.power_shares(sizes, powers, self._config.streams)
             network.hear(grant, precoders, shares, served, downlink)
-        return Sent(grant, gains, channels, estimated, errors, precoders, sizes, powers)
+        return Sent(grant, gains, channels, estimated, errors, precoders, sizes, powers, shares)
 
     def deliver(self, sent: Sent, predicts: bool) -> tuple[np.ndarray, np.ndarray]:
-        """The true SINRs (E, F, Ns), and those that the base station expects if its link ``predicts``."""
+        """The true SINRs (E, F, Ns), and those that the base station expects if its link ``predicts``.
+
+        It may overwrite the arrays of ``sent``.
+        """
         network, shape = self._network, sent.grant.users.shape
         sinrs = predicted = self._sinrs(sent, network.latest if network else None)
         if predicts and sent.errors:
-            estimated, errors = sent.estimated, sent.errors
             if network:
-                noise = _stacked(network.band_noise(sent.grant))[..., None]
-                estimated, errors = estimated * noise**-0.5, errors._replace(power=errors.power / noise)
+                network.to_band_noise(sent.grant, sent.estimated, sent.errors.power)
             spare_antennas = self._receiver.spare_antennas(self._config)
             predicted = self._precoder.sinrs(
-                estimated, sent.precoders, sent.sizes, sent.powers, errors, spare_antennas
+                sent.estimated, sent.precoders, sent.sizes, sent.powers, sent.errors, spare_antennas
             )
         elif predicts and network:
             # Even a base station that knows its channels has only reports of the others'.
@@ -86,8 +90,7 @@ class Air:
         """The SINRs on the true channels, under the covariances ``noise`` (B, F, G, S, S) or else steady noise."""
         grant, precoder = sent.grant, self._precoder
         if isinstance(self._receiver, Combiner):
-            shares = precoder.power_shares(sent.sizes, sent.powers, self._config.streams)
-            return self._receiver.sinrs(grant, sent.gains, sent.precoders, shares, noise)
+            return self._receiver.sinrs(grant, sent.gains, sent.precoders, sent.shares, noise)
         channels = cast(np.ndarray, sent.channels)
         if noise is not None:
             by_row = antenna_noise(noise, grant.envs)

@@ -1,27 +1,23 @@
 """The links from the other cells to a network's users, and the interference that they carry.
 
 Each user has links from its J strongest other cells. Their paths are kept in single precision, since they are most of
-a network's memory and work. A *group* is the S antennas of a user that share each path's gain: all of them, or one
-where antennas fade independently. A cell has G groups.
+a network's memory and work. They are laid out in groups of S antennas, as ``path_sums.py`` describes.
 """
 
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from beamgym.compute.jit import kernel, lean_kernel
-from beamgym.compute.planar import planar
-from beamgym.compute.simd import LANES, add_inner, add_scaled, get, load, prefetch, store, widened, zeros_like
+from beamgym.compute.planar import planar_like
+from beamgym.compute.simd import LANES, add_inner, add_scaled, get, load, store, widened, zeros_like
 from beamgym.compute.threads import run_in_slices
 from beamgym.config import System
 from beamgym.radio.grant import Grant
+from beamgym.radio.path_sums import ROWS_AT_ONCE, list_rows, responses, turn
 from beamgym.radio.paths import aligned_zeros, subband_turns
 from beamgym.radio.receivers import column_scales
 from beamgym.stage import Batch, Start
-
-_ROWS_AT_ONCE = 4  # Their sums fill half of AVX2's registers, and hide each other's latency.
-_ENTRIES_PER_LINE = 8  # complex64 numbers in a cache line
 
 
 def heard_cells(config: System) -> int:
@@ -93,11 +89,11 @@ class CrossLinks:
         if self.count:
             self.fading.advance(self._fading_rows(envs))
 
-    def send(self, grant: Grant, precoders: np.ndarray, shares: np.ndarray, sending: np.ndarray) -> None:
-        """Note what the cells send: ``precoders`` and ``shares`` as ``Precoder`` gives them, on sub-bands (E, F)."""
+    def send(self, grant: Grant, precoders: np.ndarray, shares: np.ndarray, served: np.ndarray) -> None:
+        """Note what the cells send: ``precoders`` and ``shares`` as ``Precoder`` gives them, to users (E, F, U)."""
         self._beams[grant.envs] = grant.beams
         arrays = self._precoders, self._sending, self._layers
-        _load(grant.envs, grant.sizes, precoders, shares, sending, self._batch.power, *arrays)
+        _load(grant.envs, grant.sizes, precoders, shares, served, self._batch.power, *arrays)
 
     def sent_power(self, env: int) -> np.ndarray:
         """The power (F, K) that one cell sent on each of its selected beams, in its latest downlink slot."""
@@ -105,14 +101,20 @@ class CrossLinks:
         parts = self._precoders[env, :, :, : config.subbands].reshape(config.beams, -1, config.subbands)
         return np.einsum("kjf,kjf->fk", parts, parts)
 
-    def add_interference(self, envs: np.ndarray, covariances: np.ndarray) -> None:
-        """Add what was sent to these downlinks' rows of ``covariances`` (B, F, G, S, S)."""
-        gains = np.empty((len(envs), self.count, self.groups, self._batch.rank), np.complex64)
+    def receive(self, envs: np.ndarray, thermal: np.ndarray, covariances: np.ndarray) -> np.ndarray:
+        """Write what was sent, plus the ``thermal`` noise, to these downlinks' ``covariances`` (B, F, G, S, S).
+
+        Returns the mean (E, F, G) of each one's diagonal.
+        """
+        shape = (len(envs), self.count, self.groups, self._batch.rank)
+        gains = np.empty(shape, np.complex128)
         if self.count:
-            gains[:] = self.fading.distinct_gains(self._fading_rows(envs)).reshape(gains.shape)
+            gains = self.fading.gains(self._fading_rows(envs)).reshape(shape)
+        levels = np.empty((len(envs), *covariances.shape[1:3]))
         links = self.sources, self.factors, self._turns, self.others
         sent = self._precoders, self._sending, self._layers, self._beams
-        run_in_slices(partial(_receive, *links, *sent, envs, gains, covariances), len(envs))
+        run_in_slices(partial(_receive, *links, *sent, envs, gains, thermal, covariances, levels), len(envs))
+        return levels
 
     def _fading_rows(self, envs: np.ndarray) -> np.ndarray:
         self._steps[:] = self._batch.steps.repeat(self.count)
@@ -120,7 +122,7 @@ class CrossLinks:
 
 
 def _padded(rows: int) -> int:
-    return -(-rows // _ROWS_AT_ONCE) * _ROWS_AT_ONCE
+    return -(-rows // ROWS_AT_ONCE) * ROWS_AT_ONCE
 
 
 @kernel
@@ -129,7 +131,7 @@ def _load(
     sizes: np.ndarray,
     precoders: np.ndarray,
     shares: np.ndarray,
-    sending: np.ndarray,
+    served: np.ndarray,
     power: float,
     out: np.ndarray,
     on: np.ndarray,
@@ -144,7 +146,7 @@ def _load(
         most_layers[env] = 0
         for band in range(bands):
             index, layers, beams = row * bands + band, sizes[row, band, 0], sizes[row, band, 1]
-            if sending[row, band]:
+            if served[row, band].any():
                 column_scales(precoders[index], shares[index], layers, beams, power, scales)
                 on[env, 0, band], most_layers[env] = 1.0, max(most_layers[env], layers)
                 for k in range(beams):
@@ -157,45 +159,16 @@ def _load(
 
 
 @lean_kernel
-def _channel(
-    factor: np.ndarray, turned: np.ndarray, rows: np.ndarray, out: np.ndarray, upcoming: Any
-) -> None:
-    """One link's channel on these ``rows`` of its factor, whose number is padded, and on eight sub-bands."""
-    rank = factor.shape[1]
-    next_factor, next_rows = upcoming
-    for at in range(0, len(rows), _ROWS_AT_ONCE):
-        for row in range(at, at + _ROWS_AT_ONCE):
-            for path in range(0, rank, _ENTRIES_PER_LINE):
-                prefetch(next_factor, next_rows[row] * rank + path)
-        a, b, c, d = factor[rows[at]], factor[rows[at + 1]], factor[rows[at + 2]], factor[rows[at + 3]]
-        first = second = third = fourth = zeros_like(turned)
-        for path in range(rank):
-            vector = load(turned, path, 0)
-            first, second = (
-                add_scaled(first, a[path], vector),
-                add_scaled(second, b[path], vector),
-            )
-            third, fourth = (
-                add_scaled(third, c[path], vector),
-                add_scaled(fourth, d[path], vector),
-            )
-        store(out, at, 0, first)
-        store(out, at + 1, 0, second)
-        store(out, at + 2, 0, third)
-        store(out, at + 3, 0, fourth)
-
-
-@lean_kernel
 def _layers_received(
     channel: np.ndarray, precoder: np.ndarray, column: int, beams: int, layers: int, out: np.ndarray
 ) -> None:
     """``gᴴ w`` for each antenna and layer, on the eight sub-bands from ``column`` on. ``out`` is planar (S, layers)."""
     antennas, stride = out.shape[0], out.shape[1]
     for antenna in range(antennas):
-        for j in range(0, layers, _ROWS_AT_ONCE):
+        for j in range(0, layers, ROWS_AT_ONCE):
             first = second = third = fourth = zeros_like(channel)
             for k in range(beams):
-                vector, at = load(channel, k * antennas + antenna, 0), k * stride + j
+                vector, at = load(channel, k * antennas + antenna, column), k * stride + j
                 first = add_inner(first, vector, load(precoder, at, column))
                 second = add_inner(second, vector, load(precoder, at + 1, column))
                 third = add_inner(third, vector, load(precoder, at + 2, column))
@@ -207,15 +180,15 @@ def _layers_received(
 
 
 @lean_kernel
-def _add_outer_products(received: np.ndarray, layers: int, sums: np.ndarray) -> None:
+def _add_outer_products(received: np.ndarray, layers: int, column: int, sums: np.ndarray) -> None:
     """The lower triangle, in double precision, so that a covariance stays positive under any interference."""
     antennas = len(received)
     for a in range(antennas):
         for b in range(a + 1):
-            total = load(sums, a * antennas + b, 0)
+            total = load(sums, a * antennas + b, column)
             for j in range(layers):
                 total = add_inner(total, load(received[b], j, 0), load(received[a], j, 0))
-            store(sums, a * antennas + b, 0, total)
+            store(sums, a * antennas + b, column, total)
 
 
 @lean_kernel
@@ -227,19 +200,38 @@ def _others_as_noise(others: np.ndarray, on: np.ndarray, column: int, sums: np.n
             total = zeros_like(on)
             for cell in range(len(others)):
                 total = add_scaled(total, others[cell, a, b], load(on, cell, column))
-            store(sums, a * antennas + b, 0, widened(total))
+            store(sums, a * antennas + b, column, widened(total))
 
 
 @lean_kernel
-def _list_rows(beams: np.ndarray, antennas: int, rows: np.ndarray) -> int:
-    """The rows of a factor that a cell's beams use, padded with row 0. Returns the number of beams."""
+def _queue_links(sources: np.ndarray, first: int, cells: int, layers: np.ndarray, queue: np.ndarray) -> int:
+    """Write (j, group) for each of one cell's links (J, G) that carries something, and count those.
+
+    They go sender by sender, so that a sender's precoders stay in the nearest cache.
+    """
     count = 0
-    rows.fill(0)
-    while count < len(beams) and beams[count] >= 0:
-        for antenna in range(antennas):
-            rows[count * antennas + antenna] = beams[count] * antennas + antenna
-        count += 1
+    for source in range(first, first + cells):
+        for j in range(len(sources) if layers[source] else 0):
+            for group in range(sources.shape[1]):
+                queue[count, 0], queue[count, 1] = j, group
+                count += sources[j, group] == source
     return count
+
+
+@lean_kernel
+def _unpack(sums: np.ndarray, thermal: np.ndarray, covariances: np.ndarray, levels: np.ndarray) -> None:
+    """One cell's ``covariances`` (F, G, S, S) and their ``levels`` (F, G), from each group's planar lower triangle."""
+    bands, groups, antennas, _ = covariances.shape
+    for band in range(bands):
+        for group in range(groups):
+            covariance, trace = covariances[band, group], 0.0
+            for a in range(antennas):
+                for b in range(a):
+                    entry = thermal[group, a, b] + get(sums[group], a * antennas + b, band)
+                    covariance[a, b], covariance[b, a] = entry, entry.conjugate()
+                power = thermal[group, a, a].real + get(sums[group], a * antennas + a, band).real
+                covariance[a, a], trace = power, trace + power
+            levels[band, group] = trace / antennas
 
 
 @kernel
@@ -254,47 +246,41 @@ def _receive(
     beams: np.ndarray,
     envs: np.ndarray,
     gains: np.ndarray,
+    thermal: np.ndarray,
     covariances: np.ndarray,
+    levels: np.ndarray,
     start: int,
     stop: int,
 ) -> None:
     _, bands, groups, antennas, _ = covariances.shape
-    cells, count, rank = others.shape[2], sources.shape[1], factors.shape[4]
-    height = (beams.shape[1] * antennas + _ROWS_AT_ONCE - 1) // _ROWS_AT_ONCE * _ROWS_AT_ONCE
-    rows, used = np.empty((len(beams), height), np.int64), np.empty(len(beams), np.int64)
+    cells, rank, width = others.shape[2], factors.shape[4], on.shape[2]
+    turned, channel = planar_like(turns, rank, bands), planar_like(turns, beams.shape[1] * antennas, bands)
+    rows, used = np.empty((len(beams), len(channel)), np.int64), np.empty(len(beams), np.int64)
     for env in range(len(beams)):
-        used[env] = _list_rows(beams[env], antennas, rows[env])
-    turned, channel = np.empty((rank, 2, LANES), np.float32), np.empty((height, 2, LANES), np.float32)
+        used[env] = list_rows(beams[env], antennas, rows[env])
     received = np.empty((antennas, precoders.shape[1] // beams.shape[1], 2, LANES))
-    sums = planar(antennas * antennas, LANES)
+    sums, queue = (
+        np.empty((groups, antennas * antennas, 2, width)),
+        np.empty((sources[0].size + 1, 2), np.int64),
+    )
     for row in range(start, stop):
         env = envs[row]
+        first = env - env % cells
         for group in range(groups):
             for column in range(0, bands, LANES):
-                _others_as_noise(others[env, group], on[env - env % cells :], column, sums)
-                for j in range(count):
-                    source, later, after = sources[env, j, group], (j + 1) % count, group + (j + 1) // count
-                    if not layers[source]:
-                        continue
-                    for path in range(rank):
-                        turn = load(turns[env, j, group], path, column)
-                        store(
-                            turned,
-                            path,
-                            0,
-                            add_scaled(zeros_like(turned), gains[row, j, group, path], turn),
-                        )
-                    after = min(after, groups - 1)
-                    upcoming = factors[env, later, after], rows[sources[env, later, after]]
-                    _channel(factors[env, j, group], turned, rows[source], channel, upcoming)
-                    _layers_received(
-                        channel, precoders[source], column, used[source], layers[source], received
-                    )
-                    _add_outer_products(received, layers[source], sums)
-                for band in range(column, min(column + LANES, bands)):
-                    covariance = covariances[env, band, group]
-                    for a in range(antennas):
-                        covariance[a, a] += get(sums, a * antennas + a, band - column).real
-                        for b in range(a):
-                            covariance[a, b] += get(sums, a * antennas + b, band - column)
-                            covariance[b, a] = covariance[a, b].conjugate()
+                _others_as_noise(others[env, group], on[first:], column, sums[group])
+        count = _queue_links(sources[env], first, cells, layers, queue)
+        for index in range(count):
+            following = min(index + 1, count - 1)
+            link, later = (
+                (env, queue[index, 0], queue[index, 1]),
+                (env, queue[following, 0], queue[following, 1]),
+            )
+            source = sources[link]
+            turn(turns[link], gains[row, link[1], link[2]], turned, turns[later])
+            height, later_rows = used[source] * antennas, rows[sources[later]]
+            responses(factors[link], turned, rows[source], height, channel, factors[later], later_rows)
+            for column in range(0, bands, LANES):
+                _layers_received(channel, precoders[source], column, used[source], layers[source], received)
+                _add_outer_products(received, layers[source], column, sums[link[2]])
+        _unpack(sums, thermal[env, 0], covariances[env], levels[row])

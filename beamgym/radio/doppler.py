@@ -13,13 +13,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from beamgym.compute.jit import kernel
+from beamgym.compute.jit import kernel, lean_kernel
 from beamgym.compute.threads import run_in_slices
 from beamgym.config import LIGHT_SPEED, System
 from beamgym.radio.fading import Fading
 from beamgym.stage import Batch, Start
 
-SINUSOIDS = 16
+SINUSOIDS = 16  # a multiple of 4
 FAN_SPREAD = math.radians(15)  # the standard deviation of a path's rays about its arrival
 SINUSOIDS_PER_THREAD = 200_000
 # A phase is a 32-bit share of a turn, so it wraps round without rounding, however late the slot.
@@ -28,6 +28,7 @@ _TURN = 2**32
 # Taylor coefficients of sin x / x and of cos x in x², the highest first. |x| is at most π / 2.
 _SINE = tuple(np.float32((-1) ** n / math.factorial(2 * n + 1)) for n in range(5, -1, -1))
 _COSINE = tuple(np.float32((-1) ** n / math.factorial(2 * n)) for n in range(6, -1, -1))
+_SINE_REST, _COSINE_REST = _SINE[1:], _COSINE[1:]
 
 
 class Motion(NamedTuple):
@@ -107,9 +108,6 @@ class DopplerFading(Fading):
         return self.speeds[env]
 
     def gains(self, envs: np.ndarray) -> np.ndarray:
-        return self.for_antennas(self.distinct_gains(envs))
-
-    def distinct_gains(self, envs: np.ndarray) -> np.ndarray:
         gains = np.empty((len(envs), self._amplitudes.shape[1]), np.complex128)
         state = self._phases, self._advances, self._amplitudes, self.steps
 
@@ -118,6 +116,19 @@ class DopplerFading(Fading):
 
         run_in_slices(fill, len(envs), -(-SINUSOIDS_PER_THREAD // self._phases[0].size))
         return gains.reshape(len(envs), self.distinct, self.batch.rank)
+
+
+@lean_kernel
+def _phasor(phase: np.float32) -> tuple[np.float32, np.float32]:
+    """Its cosine and sine. Polynomials in single precision, good to 10⁻⁶, let the caller's loop take vectors."""
+    half = phase * np.float32(math.pi / _TURN)
+    square, sine, cosine = half * half, _SINE[0], _COSINE[0]
+    for coefficient in _SINE_REST:
+        sine = sine * square + coefficient
+    for coefficient in _COSINE_REST:
+        cosine = cosine * square + coefficient
+    sine *= half
+    return cosine * cosine - sine * sine, np.float32(2.0) * sine * cosine
 
 
 @kernel
@@ -129,25 +140,22 @@ def _sums(
     envs: np.ndarray,
     gains: np.ndarray,
 ) -> None:
-    """Polynomials in single precision, good to 10⁻⁶, stand for sin and cos so that the loop takes vectors."""
     paths = gains.shape[1]
-    real, imaginary = np.empty(paths, np.float32), np.empty(paths, np.float32)
+    real, imaginary, now = np.empty(paths, np.float32), np.empty(paths, np.float32), np.empty((4, paths), np.float32)
     for row, env in enumerate(envs):
         real.fill(0.0)
         imaginary.fill(0.0)
         step = np.uint32(steps[env])
-        for sinusoid in range(SINUSOIDS):
-            start, advance = phases[env, sinusoid], advances[env, sinusoid]
-            for path in range(paths):
-                half = np.float32(np.int32(start[path] + advance[path] * step)) * np.float32(math.pi / _TURN)
-                square = half * half
-                sine = cosine = np.float32(0.0)
-                for coefficient in _SINE:
-                    sine = sine * square + coefficient
-                for coefficient in _COSINE:
-                    cosine = cosine * square + coefficient
-                sine *= half
-                real[path] += cosine * cosine - sine * sine
-                imaginary[path] += np.float32(2.0) * sine * cosine
+        for first in range(0, SINUSOIDS, 4):
+            for index in range(4):
+                start, advance, phase = phases[env, first + index], advances[env, first + index], now[index]
+                for path in range(paths):
+                    phase[path] = np.float32(np.int32(start[path] + advance[path] * step))
+            for path in range(paths):  # Four at a time hide the latency of the polynomials.
+                a, b = _phasor(now[0, path]), _phasor(now[1, path])
+                c, d = _phasor(now[2, path]), _phasor(now[3, path])
+                real[path] = real[path] + a[0] + b[0] + c[0] + d[0]
+                imaginary[path] = imaginary[path] + a[1] + b[1] + c[1] + d[1]
         for path in range(paths):
-            gains[row, path] = complex(real[path], imaginary[path]) * amplitudes[env, path]
+            amplitude = amplitudes[env, path]
+            gains[row, path] = complex(real[path] * amplitude, imaginary[path] * amplitude)

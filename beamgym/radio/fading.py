@@ -18,7 +18,7 @@ DRAWS_PER_THREAD = 7_000
 
 
 class Fading(Stage, ABC):
-    """Gains of unit mean power, with a row for each of the N user antennas. They never depend on the actions."""
+    """Gains of unit mean power, with a row for each group of antennas that share them. No action changes them."""
 
     keyword = "fading"
     in_blocks: ClassVar[bool] = False
@@ -37,19 +37,11 @@ class Fading(Stage, ABC):
 
     @abstractmethod
     def gains(self, envs: np.ndarray) -> np.ndarray:
-        """The gains (E, N, rank) in the slot that these downlinks play next."""
-
-    def distinct_gains(self, envs: np.ndarray) -> np.ndarray:
-        """Their ``distinct`` rows, (E, distinct, rank)."""
-        return self.gains(envs)[:, :: self.sharing]
+        """The gains (E, distinct, rank) in the slot that these downlinks play next."""
 
     def user_speeds(self, env: int) -> np.ndarray | None:
         """The speeds (U,) in m/s that it has given one downlink's users, if it has any."""
         return None
-
-    def for_antennas(self, gains: np.ndarray) -> np.ndarray:
-        """The ``distinct`` rows of gains (E, distinct, rank), as (E, N, rank)."""
-        return gains if self.sharing == 1 else gains.repeat(self.sharing, axis=1)
 
     @classmethod
     def power_correlation(cls, config: System, slots: np.ndarray) -> np.ndarray:
@@ -88,7 +80,7 @@ class BlockFading(Fading):
         if self.config.steady_los:
             steady = self.steady[envs, :: self.sharing]
             gains[steady] /= np.abs(gains[steady])
-        return self.for_antennas(gains)
+        return gains
 
 
 class OwnFading(Fading):
@@ -120,7 +112,7 @@ class OwnFading(Fading):
         self.advance(np.array([env]))
 
     def gains(self, envs: np.ndarray) -> np.ndarray:
-        return self.for_antennas(self._gains[envs])
+        return self._gains[envs]
 
     def advance(self, envs: np.ndarray) -> None:
         shape, slots = self._gains.shape[1:], zip(envs.tolist(), self.steps[envs].tolist(), strict=True)

@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from beamgym.compute.jit import lean_kernel
+
 NOBODY = -1
 
 
@@ -18,15 +20,15 @@ class Grant(NamedTuple):
 
     def spread(self, values: np.ndarray, receivers: int) -> np.ndarray:
         """Values (E, F, Ns) of the scheduled receivers as (E, F, N), with zeros for the others."""
-        wide = np.zeros((self.users.size // self.users.shape[2], receivers + 1))
-        wide[np.arange(len(wide))[:, None], self.users.reshape(len(wide), -1)] = values.reshape(len(wide), -1)
-        return wide[:, :-1].reshape(*self.users.shape[:2], receivers)
+        wide = np.zeros((*self.users.shape[:2], receivers))
+        _spread(self.users, np.ascontiguousarray(values, np.float64).reshape(self.users.shape), wide)
+        return wide
 
     def served(self, backlog: np.ndarray, rows_per_user: int) -> np.ndarray:
         """Which users (E, F, U) are sent data on each sub-band: those with a row, a beam and a ``backlog`` (E, U)."""
-        rows = self.spread(np.ones(self.users.shape), backlog.shape[1] * rows_per_user)
-        granted = rows.reshape(*rows.shape[:2], -1, rows_per_user).any(axis=3)
-        return granted & (backlog[:, None] > 0) & (self.sizes[..., 1:] > 0)
+        served = np.zeros((*self.users.shape[:2], backlog.shape[1]), np.bool_)
+        _mark_served(self.users, self.sizes, backlog, rows_per_user, served)
+        return served
 
     def only(self, sending: np.ndarray) -> "Grant":
         """This grant, with nobody scheduled in the downlinks where ``sending`` (E,) is false."""
@@ -38,3 +40,23 @@ class Grant(NamedTuple):
             self.sizes * by_band,
             None if self.powers is None else self.powers * by_band,
         )
+
+
+@lean_kernel
+def _spread(users: np.ndarray, values: np.ndarray, wide: np.ndarray) -> None:
+    for row in range(len(users)):
+        for band in range(users.shape[1]):
+            for place, receiver in enumerate(users[row, band]):
+                if receiver != NOBODY:
+                    wide[row, band, receiver] = values[row, band, place]
+
+
+@lean_kernel
+def _mark_served(
+    users: np.ndarray, sizes: np.ndarray, backlog: np.ndarray, width: int, served: np.ndarray
+) -> None:
+    for row in range(len(users)):
+        for band in range(users.shape[1]):
+            for receiver in users[row, band]:
+                if receiver != NOBODY and sizes[row, band, 1]:
+                    served[row, band, receiver // width] = backlog[row, receiver // width] > 0

@@ -5,9 +5,10 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
+from beamgym.compute.jit import lean_kernel
 from beamgym.config import System, number, setting, whole
 from beamgym.radio.cross_links import CrossLinks
-from beamgym.radio.grant import Grant
+from beamgym.radio.grant import NOBODY, Grant
 from beamgym.radio.paths import Paths
 from beamgym.stage import LOG_LIMIT, Batch, Entry, Stage
 
@@ -123,14 +124,13 @@ class NetworkInterference(Interference):
 
         ``served`` (E, F, U) tells who is sent data. A cell is silent on a sub-band where nobody is.
         """
-        self.links.send(grant, precoders, shares, np.asarray(served.any(axis=2)))
-        envs, served = grant.envs[downlink], served[downlink]
-        self.latest[envs] = self.thermal[envs]
-        self.links.add_interference(envs, self.latest)
-        self._weight[envs] = weight = self.report_beta * self._weight[envs] + 1
-        measured = antenna_noise(self.latest, envs).reshape(*served.shape, -1).mean(axis=3)
-        self._measured[envs] += (measured - self._measured[envs]) / weight[:, None, None]
-        self._activity[envs] += (served.mean(axis=1) - self._activity[envs]) / weight[:, None]
+        self.links.send(grant, precoders, shares, served)
+        envs = grant.envs[downlink]
+        levels, averages = (
+            self.links.receive(envs, self.thermal, self.latest),
+            (self._measured, self._activity),
+        )
+        _average(envs, levels, served[downlink], self.report_beta, self._weight, *averages)
 
     def covariances(self, envs: np.ndarray) -> np.ndarray:
         """Those of the latest downlink slot, since the other cells have yet to decide on the next."""
@@ -160,10 +160,9 @@ class NetworkInterference(Interference):
         levels = self.reported * self.noise_rise[:, None]
         return levels.repeat(self.links.groups // self.config.users, axis=2)[..., None, None] * self.thermal
 
-    def band_noise(self, grant: Grant) -> np.ndarray:
-        """The reported noise (E, F, Ns) of the scheduled rows on their sub-bands, in the unit of their estimates."""
-        relative = self.by_receiver(self.reported[grant.envs]) * self.scales[grant.envs, None] ** 2
-        return np.take_along_axis(relative, grant.users, axis=2)
+    def to_band_noise(self, grant: Grant, estimated: np.ndarray, errors: np.ndarray) -> None:
+        """Rescale scheduled estimates and their errors' powers (E · F, Ns, K) to the noise of their own sub-bands."""
+        _rescale(self.reported, self.scales, grant.envs, grant.users, estimated, errors)
 
     def shared(self, rewards: np.ndarray) -> np.ndarray:
         """The cells' rewards (E,), mixed with the mean of each one's network."""
@@ -178,3 +177,51 @@ class NetworkInterference(Interference):
             "interference": np.log2(rise).clip(0.0, LOG_LIMIT).astype(np.float32),
             "leakage": np.minimum(np.log2(1 + self.leakage), LOG_LIMIT).astype(np.float32),
         }
+
+
+@lean_kernel
+def _average(
+    envs: np.ndarray,
+    levels: np.ndarray,
+    served: np.ndarray,
+    beta: float,
+    weight: np.ndarray,
+    measured: np.ndarray,
+    activity: np.ndarray,
+) -> None:
+    """Take one slot's ``levels`` (E, F, G) of noise, and who was ``served`` (E, F, U), into the users' averages."""
+    _, bands, users = served.shape
+    groups = levels.shape[2] // users
+    for row, env in enumerate(envs):
+        weight[env] = beta * weight[env] + 1.0
+        for user in range(users):
+            sent = 0
+            for band in range(bands):
+                level = 0.0
+                for group in range(user * groups, (user + 1) * groups):
+                    level += levels[row, band, group]
+                measured[env, band, user] += (level / groups - measured[env, band, user]) / weight[env]
+                sent += served[row, band, user]
+            activity[env, user] += (sent / bands - activity[env, user]) / weight[env]
+
+
+@lean_kernel
+def _rescale(
+    reported: np.ndarray,
+    scales: np.ndarray,
+    envs: np.ndarray,
+    rows: np.ndarray,
+    estimated: np.ndarray,
+    errors: np.ndarray,
+) -> None:
+    bands, width = rows.shape[1], scales.shape[1] // reported.shape[2]
+    for index in range(len(estimated)):
+        env, band = envs[index // bands], index % bands
+        for place, row in enumerate(rows[index // bands, band]):
+            if row != NOBODY:
+                factor = 1.0 / (reported[env, band, row // width] * scales[env, row] ** 2)
+                amplitude = np.sqrt(factor)
+                for k in range(estimated.shape[2]):
+                    entry = estimated[index, place, k]
+                    estimated[index, place, k] = complex(amplitude * entry.real, amplitude * entry.imag)
+                    errors[index, place, k] *= factor

@@ -26,9 +26,13 @@ class Paths:
     def __init__(self, batch: Batch) -> None:
         config = self._config = batch.config
         rows = (batch.size, config.antenna_rows)
-        self.factors = aligned_zeros((*rows, config.num_antennas, batch.rank), np.complex128)
-        """G_n, (B, N, M, rank)."""
-        self.beam_gain = np.zeros(self.factors.shape[:3])
+        self.sharing = config.user_antennas if config.by_antenna else 1
+        """S, the number of neighbouring antennas that have the same gains. They form one of G groups."""
+        groups = (batch.size, config.antenna_rows // self.sharing)
+        self.dtype = np.dtype(np.complex64 if config.precision == "single" else np.complex128)
+        self.factors = aligned_zeros((*groups, config.num_antennas * self.sharing, batch.rank), self.dtype)
+        """G_n, (B, G, M · S, rank), with the antennas of one beam side by side. With S = 1 that is (B, N, M, rank)."""
+        self.beam_gain = np.zeros((*rows, config.num_antennas))
         """``diag R_n``, (B, N, M)."""
         self.steady = np.zeros((*rows, batch.rank), np.bool_)
         """Which paths keep their amplitude."""
@@ -42,18 +46,25 @@ class Paths:
         self.recorded: np.ndarray = np.zeros((batch.size, 0, 0), np.complex128)
         """(B, N, M), once any downlink has replayed."""
         width = 0 if config.subbands == 1 else -(-config.subbands // LANES) * LANES
-        self._sharing = config.user_antennas if config.by_antenna else 1  # antennas that have the same gains
         # Each path's turn of phase on each sub-band, in planar form.
-        shape = (batch.size, config.antenna_rows // self._sharing, batch.rank, 2, width)
-        self._turns = aligned_zeros(shape, np.float64)
+        self._turns = aligned_zeros((*groups, batch.rank, 2, width), self.factors.real.dtype)
 
     def mean_gains(self, env: int) -> np.ndarray:
         """``tr R_n`` (N,) of one downlink's receivers, where they are now."""
         return self.beam_gain[env].sum(axis=1)
 
+    def set_factors(self, env: int, users: slice, factors: np.ndarray) -> None:
+        """Give some of one downlink's users their C-ordered ``factors`` (users, A, M, rank)."""
+        config, (_, antennas, beams, rank) = self._config, factors.shape
+        grouped = factors.reshape(len(factors), -1, self.sharing, beams, rank).swapaxes(2, 3)
+        self.factors[env].reshape(config.users, *grouped.shape[1:])[users] = grouped
+        parts = factors.reshape(-1, beams, rank).view(np.float64)
+        gain = self.beam_gain[env, users.start * antennas : users.stop * antennas]
+        np.einsum("nmr,nmr->nm", parts, parts, out=gain)
+
     def set_delays(self, env: int, delays: np.ndarray) -> None:
         """Give one downlink's paths their delays (N, rank), in seconds."""
-        self._turns[env, ..., : self._config.subbands] = subband_turns(self._config, delays[:: self._sharing])
+        self._turns[env, ..., : self._config.subbands] = subband_turns(self._config, delays[:: self.sharing])
 
     def replay(self, env: int, channel: np.ndarray | None) -> None:
         """Give one downlink this channel (N, M), or with None let its paths make it again."""
@@ -64,7 +75,7 @@ class Paths:
             self.recorded[env] = channel
 
     def channels(self, envs: np.ndarray, gains: np.ndarray) -> np.ndarray:
-        """All channels g (E, F, N, M) of these downlinks, under the path gains (E, N, rank)."""
+        """All channels g (E, F, N, M) of these downlinks, under the path gains (E, G, rank), in ``dtype``."""
         receivers, antennas = self._config.antenna_rows, self._config.num_antennas
         users = np.empty((len(envs), self._config.subbands, receivers), np.int64)
         beams = np.empty((len(envs), antennas), np.int64)
@@ -73,21 +84,24 @@ class Paths:
         return np.conjugate(matrices, out=matrices)
 
     def scheduled(self, grant: Grant, gains: np.ndarray) -> np.ndarray:
-        """The matrices H (E, F, Ns, K), whose rows are the scheduled ``g_nᴴ``. Unused places hold zeros."""
+        """The matrices H (E, F, Ns, K), whose rows are the scheduled ``g_nᴴ``, in ``dtype``.
+
+        Unused places hold zeros.
+        """
         return self._matrices(grant.envs, gains, grant.users, grant.beams)
 
     def _matrices(
         self, envs: np.ndarray, gains: np.ndarray, users: np.ndarray, beams: np.ndarray
     ) -> np.ndarray:
-        out = np.empty((*users.shape, beams.shape[1]), np.complex128)
+        out = np.empty((*users.shape, beams.shape[1]), self.dtype)
 
         def fill(start: int, stop: int) -> None:
             rows = slice(start, stop)
             arrays = envs[rows], gains[rows], users[rows], beams[rows], out[rows]
             if self._turns.size:
-                wideband(self.factors, self._turns, *arrays, self._sharing)
+                wideband(self.factors, self._turns, *arrays, self.sharing)
             else:
-                narrowband(self.factors, *arrays)
+                narrowband(self.factors, *arrays, self.sharing)
 
         products = out[0].size * gains.shape[2]
         run_in_slices(fill, len(envs), -(-PRODUCTS_PER_THREAD // products))

@@ -11,11 +11,12 @@ from typing import ClassVar
 import numpy as np
 
 from beamgym.compute.jit import kernel, lean_kernel
-from beamgym.compute.planar import inner_product, planar, squared
-from beamgym.compute.simd import LANES, add_scaled, get, load, put, store, zeros
+from beamgym.compute.planar import inner_product, planar_like, squared
+from beamgym.compute.simd import get, put
 from beamgym.config import System
 from beamgym.own import OwnCode
 from beamgym.radio.grant import NOBODY, Grant
+from beamgym.radio.path_sums import responses
 from beamgym.radio.paths import Paths
 from beamgym.radio.precoding import in_slices
 from beamgym.stage import Batch, Stage
@@ -160,8 +161,13 @@ def _add_layers(
 ) -> None:
     """Write each layer's g to ``signals``, and to ``covariances`` its user's ``noise`` plus the other layers."""
     (_, most_rows, most_beams), (_, most_layers, antennas) = channels.shape, signals.shape
-    precoder, received = planar(most_beams, most_layers), planar(most_rows, most_layers)
-    scales = np.empty(most_layers)
+    precoder, received = (
+        planar_like(channels.real, most_beams, most_layers),
+        planar_like(channels.real, most_rows, most_layers),
+    )
+    scales, rows = np.empty(most_layers), np.zeros(len(received), np.int64)
+    for row in range(most_rows):
+        rows[row] = row
     for index in range(len(channels)):
         layers, beams = sizes[index, 0], sizes[index, 1]
         signals[index].fill(0.0)
@@ -177,7 +183,8 @@ def _add_layers(
         for k in range(beams):
             for j in range(layers):
                 put(precoder, k, j, precoders[index, k, j] * scales[j])
-        _precode(received, channels[index], precoder, places[index, layers - 1] + antennas, beams, layers)
+        count, upcoming = places[index, layers - 1] + antennas, channels[min(index + 1, len(channels) - 1)]
+        responses(channels[index], precoder, rows, count, received, upcoming, rows)  # H W
         for i in range(layers):
             first, signal, covariance = places[index, i], signals[index, i], covariances[index, i]
             for a in range(antennas):  # A layer is left out, and not subtracted, since it may dwarf the rest.
@@ -189,22 +196,6 @@ def _add_layers(
                     covariance[b, a], covariance[a, b] = entry.conjugate(), entry
             for a in range(antennas):
                 put(received, first + a, i, signal[a])
-
-
-@lean_kernel
-def _precode(
-    out: np.ndarray, channel: np.ndarray, precoder: np.ndarray, rows: int, beams: int, layers: int
-) -> None:
-    """``out = H W``, with ``out`` and W planar. Two rows at a time hide the latency of each sum."""
-    for column in range(0, layers, LANES):
-        for row in range(0, rows, 2):
-            a, b = channel[row], channel[min(row + 1, rows - 1)]
-            first = second = zeros()
-            for k in range(beams):
-                vector = load(precoder, k, column)
-                first, second = add_scaled(first, a[k], vector), add_scaled(second, b[k], vector)
-            store(out, row, column, first)
-            store(out, row + 1, column, second)
 
 
 @lean_kernel

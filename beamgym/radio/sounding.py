@@ -10,8 +10,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from beamgym.compute.draws import complex_normal
-from beamgym.compute.jit import lean_kernel
+from beamgym.compute.draws import complex_normals, normals_scratch
+from beamgym.compute.jit import kernel
 from beamgym.compute.threads import run_in_slices
 from beamgym.config import System, number, setting, whole
 from beamgym.errors import InputError
@@ -85,7 +85,7 @@ class Sounding(Stage):
 
     def antenna_channels(self, envs: np.ndarray) -> np.ndarray:
         """The true channels g (E, F, U · A, M) of these downlinks' next slot, with a row for each user antenna."""
-        return self._paths.channels(envs, self._fading.gains(envs))
+        return self._paths.channels(envs, self._fading.gains(envs)).astype(np.complex128, copy=False)
 
     def channels(self, envs: np.ndarray) -> np.ndarray:
         """The same (E, F, N, M) by row. A layer's is seen through the filter that gave its estimate."""
@@ -182,9 +182,9 @@ class PeriodicSounding(Sounding):
                 f"{batch.size} env(s): {entries:,} entries, past the limit of {self.MAX_ENTRIES:,}. Lower "
                 "csi_delay, subbands or the number of envs, or raise csi_period."
             )
-        self._estimates = self._by_antenna = np.zeros(shape, np.complex128)
+        self._estimates = self._by_antenna = np.zeros(shape, paths.dtype)
         if config.combines or network:
-            self._estimates = np.zeros((*shape[:2], config.receivers, shape[3]), np.complex128)
+            self._estimates = np.zeros((*shape[:2], config.receivers, shape[3]), paths.dtype)
         if config.combines:
             layers = (config.users, config.user_layers, config.user_antennas)
             self._filters = np.zeros((*shape[:2], *layers), np.complex128)
@@ -195,6 +195,10 @@ class PeriodicSounding(Sounding):
         self._next_at = np.zeros(batch.size, np.int64)  # the slot of the next measurement
         self._due_at = np.zeros(batch.size, np.int64)  # the next slot in which one is taken or comes into use
         self.ageing = Ageing(batch, paths, rows, max(self.csi_period, longest_wait + 1))
+        if network:
+            self.ageing.scales = network.scales
+        self._every_row = np.tile(np.arange(config.receivers), (batch.size, 1, 1))
+        self._every_beam = np.tile(np.arange(config.num_antennas), (batch.size, 1))
         self._measured_at = np.zeros(batch.size, np.int64)  # the slot of the estimate in use
         self._observed = np.zeros((*self._estimates.shape, 2) if _is_observed(config) else 0, np.float32)
 
@@ -211,9 +215,8 @@ class PeriodicSounding(Sounding):
     def observe(self, wanted: Set[str]) -> dict[str, np.ndarray]:
         entries = super().observe(wanted)
         if "estimate_correlation" in wanted or "estimate_error" in wanted:
-            correlation, power = self.errors(np.arange(self.batch.size))
-            entries["estimate_correlation"] = correlation.astype(np.float32)
-            entries["estimate_error"] = np.minimum(power, AMPLITUDE_LIMIT**2).astype(np.float32)
+            errors = self.errors(np.arange(self.batch.size), np.float32)
+            entries["estimate_correlation"], entries["estimate_error"] = errors
         return entries
 
     def reset(self, env: int, start: Start) -> None:
@@ -228,7 +231,7 @@ class PeriodicSounding(Sounding):
         return (self.steps - self._measured_at)[envs]
 
     def estimates(self, envs: np.ndarray) -> np.ndarray:
-        return self._estimates[envs]
+        return self._estimates[envs].astype(np.complex128, copy=False)
 
     def scheduled(self, grant: Grant, channels: np.ndarray | None) -> np.ndarray:
         return picked(self._estimates, grant.envs, grant.users, grant.beams)
@@ -236,19 +239,13 @@ class PeriodicSounding(Sounding):
     def _filters_for(self, envs: np.ndarray, channels: np.ndarray) -> np.ndarray:
         return self._filters[envs]
 
-    def errors(self, envs: np.ndarray) -> EstimateError:
-        rows, beams = (np.tile(np.arange(count), (len(envs), 1)) for count in self._estimates.shape[2:])
-        correlation, power = self._errors(envs, rows[:, None], beams)
+    def errors(self, envs: np.ndarray, dtype: Any = np.float64) -> EstimateError:
+        everything = self._every_row[: len(envs)], self._every_beam[: len(envs)]
+        correlation, power = self.ageing.errors(envs, self.ages(envs), *everything, dtype)
         return EstimateError(correlation[:, 0], power[:, 0])
 
     def scheduled_errors(self, grant: Grant) -> EstimateError:
-        return self._errors(grant.envs, grant.users, grant.beams)
-
-    def _errors(self, envs: np.ndarray, rows: np.ndarray, beams: np.ndarray) -> EstimateError:
-        errors = self.ageing.errors(envs, self.ages(envs), rows, beams)
-        if self._network:
-            errors.power[:] *= self._scales(envs, rows)[..., None] ** 2
-        return errors
+        return self.ageing.errors(grant.envs, self.ages(grant.envs), grant.users, grant.beams)
 
     def advance(self, envs: np.ndarray) -> None:
         due = envs[self.steps[envs] == self._due_at[envs]].tolist()
@@ -269,7 +266,8 @@ class PeriodicSounding(Sounding):
 
     def _measure(self, env: int, step: int) -> None:
         """Measure one downlink's channels in the present slot, and set the slot of the next measurement."""
-        channel, number = self.antenna_channels(np.array([env]))[0], step // self.csi_period
+        envs, number = np.array([env]), step // self.csi_period
+        channel = self._paths.channels(envs, self._fading.gains(envs))[0]
         if self.config.moving:
             self.ageing.read_statistics(env)
         if self.csi_error_db is not None:
@@ -281,19 +279,19 @@ class PeriodicSounding(Sounding):
         """Make the oldest waiting measurement the estimate."""
         step, channel, report = self._waiting[env].popleft()
         if step:
-            self.ageing.learn(env, self._by_antenna[env], channel, step - self._measured_at[env])
-        agreement = np.empty(self.config.antenna_rows)
-        _replace(self._by_antenna[env], channel, agreement)
-        self.agreement[env], self._measured_at[env] = self.ageing.by_row(agreement), step
+            agreement = self.ageing.learn(env, self._by_antenna[env], channel, step - self._measured_at[env])
+            self.agreement[env] = self.ageing.by_row(agreement)
+        self._by_antenna[env], self._measured_at[env] = channel, step
         if self.config.combines:
             self._filters[env] = layer_filters(self.config, channel)
-            self._estimates[env] = through(self._filters[env], channel)
+            channel = through(self._filters[env], channel)
         if self._network and report:
             self._network.adopt(env, report)
-            rows = self._estimates[env] if self.config.combines else channel
-            self._estimates[env] = rows * self._network.scales[env, :, None]
+            channel *= self._network.scales[env, :, None].astype(channel.real.dtype)
+        if self._estimates is not self._by_antenna:
+            self._estimates[env] = channel
         if self._observed.size:
-            pairs = self._estimates[env, ..., None].view(np.float64)
+            pairs = channel[..., None].view(channel.real.dtype)
             pairs.clip(-AMPLITUDE_LIMIT, AMPLITUDE_LIMIT, out=self._observed[env])
 
     def _pairs(self) -> np.ndarray:
@@ -306,26 +304,14 @@ class PeriodicSounding(Sounding):
         return pairs
 
 
-@lean_kernel
+@kernel
 def _add_error(channel: np.ndarray, deviation: np.ndarray, key: np.uint64, counter: int) -> None:
-    for band in range(len(channel)):
-        for user in range(channel.shape[1]):
-            for beam in range(channel.shape[2]):
-                channel[band, user, beam] += deviation[user] * complex_normal(key, counter)
-                counter += 1
-
-
-@lean_kernel
-def _replace(estimate: np.ndarray, newer: np.ndarray, agreement: np.ndarray) -> None:
-    """Overwrite ``estimate`` (F, N, M), and write the real part of each row's correlation with what it was."""
-    for user in range(estimate.shape[1]):
-        inner = old_power = new_power = 0.0
-        for band in range(len(estimate)):
-            for beam in range(estimate.shape[2]):
-                old, new = estimate[band, user, beam], newer[band, user, beam]
-                inner += old.real * new.real + old.imag * new.imag
-                old_power += old.real * old.real + old.imag * old.imag
-                new_power += new.real * new.real + new.imag * new.imag
-                estimate[band, user, beam] = new
-        scale = (old_power * new_power) ** 0.5
-        agreement[user] = min(max(inner / scale, -1.0), 1.0) if scale > 0.0 else 0.0
+    bands, users, beams = channel.shape
+    scratch, normals = normals_scratch(beams), np.empty(beams, np.complex128)
+    parts = normals.view(np.float64)
+    for band in range(bands):
+        for user in range(users):
+            complex_normals(key, counter + (band * users + user) * beams, scratch, normals)
+            row, scale = channel[band, user], deviation[user]
+            for beam in range(beams):
+                row[beam] += complex(scale * parts[2 * beam], scale * parts[2 * beam + 1])

@@ -38,13 +38,19 @@ def installed(**keywords):
     return drops.paths, fading, batch.steps
 
 
+def by_antenna(paths):
+    """The first downlink's factors as (N, M, rank)."""
+    groups, _, rank = paths.factors[0].shape
+    by_group = paths.factors[0].reshape(groups, -1, paths.sharing, rank).swapaxes(1, 2)
+    return by_group.reshape(groups * paths.sharing, -1, rank)
+
+
 @pytest.mark.parametrize("fading", [{}, DOPPLER, {"fading": lambda rng, step, shape: rng.normal(size=shape)}])
 def test_a_users_matrix_is_the_sum_of_its_paths_matrices_times_their_gains(fading):
     paths, stage, _ = installed(**IRC, **fading, channels=Given(FACTORS))
     gains = stage.gains(np.array([0]))
-    np.testing.assert_array_equal(gains[0, ::2], gains[0, 1::2])
     assert len(np.unique(gains)) == 9
-    expected = np.einsum("uamr,ur->uam", FACTORS.reshape(3, 2, 4, 2), gains[0, ::2, :2])
+    expected = np.einsum("uamr,ur->uam", FACTORS.reshape(3, 2, 4, 2), gains[0, :, :2])
     np.testing.assert_allclose(paths.channels(np.array([0]), gains)[0, 0], expected.reshape(6, 4))
     np.testing.assert_array_equal(paths.noise_covariance[0], [np.eye(2)] * 3)
 
@@ -52,9 +58,9 @@ def test_a_users_matrix_is_the_sum_of_its_paths_matrices_times_their_gains(fadin
 @pytest.mark.parametrize("fading", [{}, DOPPLER])
 def test_more_antennas_keep_the_geometric_users_and_their_fading(fading):
     one, four = (installed(**IRC | {"user_antennas": count}, **fading) for count in (1, 4))
-    np.testing.assert_array_equal(four[0].factors[0, ::4], one[0].factors[0])
-    np.testing.assert_array_equal(four[1].gains(np.array([0]))[0, ::4], one[1].gains(np.array([0]))[0])
-    steps = four[0].factors[0, 1:4] / four[0].factors[0, :3]
+    np.testing.assert_array_equal(by_antenna(four[0])[::4], by_antenna(one[0]))
+    np.testing.assert_array_equal(four[1].gains(np.array([0]))[0], one[1].gains(np.array([0]))[0])
+    steps = by_antenna(four[0])[1:4] / by_antenna(four[0])[:3]
     np.testing.assert_allclose(steps, np.broadcast_to(steps[0, 0], steps.shape))
     np.testing.assert_allclose(np.abs(steps), 1)
 
@@ -68,7 +74,7 @@ def test_a_tables_paths_meet_a_half_wavelength_array_that_is_turned_at_random():
         arrival_deg=each * [40, 130, 0],
         arrival_zenith_deg=each * [90, 90, 0],
     )
-    factors = installed(**IRC, channels=table)[0].factors[0]
+    factors = by_antenna(installed(**IRC, channels=table)[0])
     cosines = -np.angle(factors[1::2, 0] / factors[::2, 0]) / np.pi
     np.testing.assert_allclose(np.hypot(cosines[:, 0], cosines[:, 1]), 1)
     np.testing.assert_allclose(cosines[:, 2], 0, atol=1e-12)
@@ -78,7 +84,7 @@ def test_a_tables_paths_meet_a_half_wavelength_array_that_is_turned_at_random():
 def test_a_models_own_arrivals_and_noise_are_used():
     noise, arrivals = np.tile([[1.5, 0.5j], [-0.5j, 0.5]], (3, 1, 1)), np.full((3, 2), np.pi / 6)
     paths = installed(**IRC, channels=Given(FACTORS[:3], arrivals=arrivals, noise_covariance=noise))[0]
-    np.testing.assert_allclose(paths.factors[0, 1::2, :, :2], -1j * FACTORS[:3])
+    np.testing.assert_allclose(by_antenna(paths)[1::2, :, :2], -1j * FACTORS[:3])
     np.testing.assert_array_equal(paths.noise_covariance[0], noise)
 
 
@@ -87,7 +93,7 @@ def test_a_drops_motion_sets_each_paths_doppler_shift():
     _, fading, steps = installed(**IRC, **DOPPLER, channels=Given(FACTORS, motion=motion))
     before = fading.gains(np.array([0]))
     steps += 1
-    turns = np.angle(fading.gains(np.array([0])) / before)[0, ::2, :2] / (2 * np.pi)
+    turns = np.angle(fading.gains(np.array([0])) / before)[0, :, :2] / (2 * np.pi)
     np.testing.assert_allclose(
         turns, motion.speeds[:, None] * motion.cosines * 3.5e6 / 299_792_458, atol=1e-5
     )
