@@ -165,17 +165,19 @@ class BeamSchedVectorEnv(VectorEnv):
         A bad action raises ``ValueError`` and changes none of them.
         """
         scores = checked_scores(actions, (self.num_envs, self.config.action_size))
-        if self.autoreset_mode is AutoresetMode.DISABLED and self._ended.any():
+        some_ended = np.count_nonzero(self._ended) > 0  # This is quicker than any().
+        if some_ended and self.autoreset_mode is AutoresetMode.DISABLED:
             raise ResetNeeded(
                 f"Sub-envs {np.flatnonzero(self._ended).tolist()} have ended and autoreset is disabled. "
                 'Call reset(options={"reset_mask": truncated}) first.'
             )
         active = ~self._ended
-        outcome = self.simulator.step(scores, None if active.all() else active)
-        self._restart(~active)
+        outcome = self.simulator.step(scores, active if some_ended else None)
+        if some_ended:
+            self._restart(~active)
         truncated = self.simulator.steps >= (self.max_episode_steps or np.inf)
         self._ended = truncated.copy()
-        if self.autoreset_mode is AutoresetMode.SAME_STEP and truncated.any():
+        if self.autoreset_mode is AutoresetMode.SAME_STEP and np.count_nonzero(truncated):
             info = self._final_info(outcome, truncated)
             self._restart(truncated)
         else:
@@ -248,8 +250,8 @@ class BeamSchedVectorEnv(VectorEnv):
 def _masked_info(outcome: Outcome, present: np.ndarray) -> dict[str, Any]:
     """Gymnasium's layout: an array per key, and under ``_key`` which sub-envs have it."""
     info: dict[str, Any] = {}
-    if present.any():
-        everyone = present.all()
+    if count := np.count_nonzero(present):
+        everyone = count == len(present)
         for key, values in outcome.info.items():
             info[key] = values if everyone else (values.T * present).T
             info[f"_{key}"] = present.copy()

@@ -1,6 +1,7 @@
-"""The whole step as one kernel. It runs in place of ``Pipeline.step`` where every stage is the paper's.
+"""The whole step as one kernel, for one narrow band with block fading. It runs in place of ``Pipeline.step``.
 
-It works on the stages' own arrays, and the tests hold it equal to them.
+It works on the stages' own arrays and calls their own functions for each downlink. What it saves is the Python between
+them, the arrays that they hand on, and the precoders themselves: the rates need only H W and the powers of W's columns.
 """
 
 from functools import partial
@@ -8,34 +9,53 @@ from typing import NamedTuple
 
 import numpy as np
 
-from beamgym.compute.draws import uniform
+from beamgym.compute.draws import complex_normals, normals_scratch, uniform
 from beamgym.compute.jit import kernel, lean_kernel
-from beamgym.compute.simd import add_product, prefetch, put
+from beamgym.compute.lookahead import LINE_BYTES, MOST_LINES, fetch_some
+from beamgym.compute.planar import planar
+from beamgym.compute.simd import add_inner, put
+from beamgym.compute.simd_quad import QUAD, load_quad, pick_quad, store_quad, zero_quad
 from beamgym.compute.threads import run_in_slices
 from beamgym.engine.config import Config
 from beamgym.engine.step import Outcome, Pipeline
 from beamgym.mac import rewards
-from beamgym.mac.actions import Scores, decode_scores
+from beamgym.mac.actions import Flexible, Powers, Scores, count_use, decode_powers, decode_scores
 from beamgym.mac.ledger import ENTRY, enter, spread_ledger
 from beamgym.mac.queues import FullBuffers, admit_virtual, drift_plus_penalty
 from beamgym.mac.rewards import BY_TRAFFIC, rate_reward
 from beamgym.mac.schedule import require_full_schedule
 from beamgym.mac.traffic import Bernoulli, admit_bits
 from beamgym.mac.weighting import ProportionalFair, QueueWeights, SimpleWeighting, simple_weight
-from beamgym.radio.fading import BlockFading, draw_gains
+from beamgym.radio import rzf
+from beamgym.radio.fading import BlockFading
 from beamgym.radio.frame import Frame
 from beamgym.radio.interference import Interference
 from beamgym.radio.link import NO_FEEDBACK, Shannon
 from beamgym.radio.paths import Paths
-from beamgym.radio.precoding import RegularisedZeroForcing
+from beamgym.radio.precoding import MaximumRatio, RegularisedZeroForcing, ZeroForcing, zero_force
 from beamgym.radio.receivers import Receiver
-from beamgym.radio.rzf import Workspace, gather, precoded_rates, workspace
 from beamgym.radio.sounding import Sounding
+from beamgym.radio.streams import (
+    GAIN,
+    INTERFERENCE,
+    RATES,
+    SHARES,
+    SIGNAL,
+    Workspace,
+    gather,
+    receive,
+    send,
+    shannon_rates,
+    split_power,
+    workspace,
+)
 
-ENVS_PER_THREAD = 16  # Fewer would not repay the hand-over to another thread.
+ENVS_PER_THREAD = 24  # Fewer would not repay the hand-over to another thread.
+_PRECODERS = (RegularisedZeroForcing, ZeroForcing, MaximumRatio)
+_RZF, _ZF, _MRT = range(len(_PRECODERS))
 _FUSED = {
-    *(Scores, BlockFading, Sounding, RegularisedZeroForcing, Shannon, FullBuffers, Bernoulli, QueueWeights),
-    *(Frame, Receiver, ProportionalFair),
+    *(Scores, Flexible, Powers, Frame, BlockFading, Sounding, *_PRECODERS, Receiver, Shannon),
+    *(FullBuffers, Bernoulli, QueueWeights, ProportionalFair),
     *(rewards.DefaultReward, rewards.WeightedRate, rewards.SumRate, rewards.UtilityChange),
 }
 
@@ -53,12 +73,14 @@ class State(NamedTuple):
     accounts: np.ndarray
     weights: np.ndarray
     last_rate: np.ndarray
+    use: np.ndarray  # It is empty unless the action is flexible.
 
 
 class Rules(NamedTuple):
     """The settings that the fused step reads. The last four are the stages' own ``layout`` and ``terms``."""
 
     power: float
+    precoder: int
     per_user_power: bool
     coherence_steps: int
     pf_beta: float
@@ -72,13 +94,14 @@ class Rules(NamedTuple):
 
 
 class Results(NamedTuple):
-    """The reward (E,), and the entries of the info."""
+    """The reward (E,), and the entries of the info. The reward is NaN where the slot is left to the pipeline."""
 
     reward: np.ndarray
     rates: np.ndarray
     amounts: np.ndarray
     users: np.ndarray
     beams: np.ndarray
+    powers: np.ndarray  # It is empty unless the action chooses them.
 
 
 def can_fuse(config: Config) -> bool:
@@ -92,9 +115,11 @@ class FusedStep:
     """Steps a pipeline for which ``can_fuse`` holds."""
 
     def __init__(self, config: Config, pipeline: Pipeline, paths: Paths) -> None:
-        self._config, self._paths, traffic = config, paths, pipeline.traffic
+        self._config, self._paths, self._pipeline = config, paths, pipeline
+        action, traffic = pipeline.action, pipeline.traffic
         batch, full = traffic.batch, traffic if isinstance(traffic, FullBuffers) else None
         assert isinstance(pipeline.weighting, SimpleWeighting)
+        self._is_zero_forcing = isinstance(pipeline.precoder, ZeroForcing)
         self._sizes, unused = (config.receivers, config.streams, config.beams), np.zeros(batch.size)
         state = State(
             factors=paths.factors,
@@ -107,16 +132,18 @@ class FusedStep:
             accounts=traffic.users,
             weights=pipeline.weighting.weights,
             last_rate=pipeline.feedback.last_rate,
+            use=action.use if isinstance(action, Flexible) else np.zeros((0, 0), np.int64),
         )
         rules = Rules(
             power=batch.power,
+            precoder=_PRECODERS.index(type(pipeline.precoder)),
             per_user_power=config.power == "per_user",
             coherence_steps=config.coherence_steps,
             pf_beta=config.pf_beta,
             real_traffic=traffic.real,
             intensity=config.intensity,
             packet=traffic.packet if isinstance(traffic, Bernoulli) else 0.0,
-            action=pipeline.action.layout,
+            action=action.layout,
             queues=full.terms if full else (False, 0.0, 0.0),
             weighting=pipeline.weighting.terms,
             reward=pipeline.reward.terms,
@@ -126,77 +153,105 @@ class FusedStep:
 
     def step(self, scores: np.ndarray, envs: np.ndarray) -> Outcome:
         """As ``Pipeline.step``."""
-        require_full_schedule(self._config, scores, envs)
-        count, (receivers, streams, size) = len(envs), self._sizes
+        action, count, (receivers, streams, size) = self._pipeline.action, len(envs), self._sizes
+        if not action.flexible:
+            require_full_schedule(self._config, scores, envs)
         reward, rates, amounts = (
             np.empty(count),
             np.zeros((count, receivers)),
             np.empty((3, count, receivers)),
         )
-        users, beams = np.empty((count, 1, streams), np.int64), np.empty((count, size), np.int64)
-        out = reward, rates, amounts, users, beams
-        work = partial(advance, *self._arguments, self._paths.recorded, scores, envs, out)
-        run_in_slices(work, count, ENVS_PER_THREAD)
-        info = {
-            "rates": rates,
-            "served": amounts[0],
-            "arrived": amounts[1],
-            "users": users[:, 0],
-            "beams": beams,
-        }
+        users, beams = np.empty((count, streams), np.int64), np.empty((count, size), np.int64)
+        powers = np.empty((count * action.sets_powers, streams))
+        out = reward, rates, amounts, users, beams, powers
+        run_in_slices(
+            partial(advance, *self._arguments, self._paths.recorded, scores, envs, out),
+            count,
+            ENVS_PER_THREAD,
+        )
+        info = {"rates": rates, "served": amounts[0], "arrived": amounts[1], "users": users, "beams": beams}
+        if action.sets_powers:
+            info["powers"] = powers
+        if self._is_zero_forcing and np.count_nonzero(left := np.isnan(reward)):
+            reward[left], others = self._pipeline.step(scores, envs[left])
+            for key, rows in others.items():
+                info[key][left] = rows
         return Outcome(reward, info)
 
 
 @lean_kernel
-def _prefetch_factors(factors: np.ndarray, env: int, user: int, beams: np.ndarray) -> None:
-    _, users, antennas, rank = factors.shape
-    for beam in beams:
-        first = ((env * users + user) * antennas + beam) * rank
-        prefetch(factors, first)
-        prefetch(factors, first + rank - 1)
-
-
-@lean_kernel
-def _scheduled_entries(
-    work: Workspace, column: int, factor: np.ndarray, beams: np.ndarray, gains: np.ndarray
-) -> None:
-    """Write one user's ``G_n β_n`` on the selected beams to a column of ``work.channel``."""
-    for k in range(len(beams)):
-        row = factor[np.uint64(beams[k])]
-        if len(gains) == 3:  # The default, spelled out: a loop this short costs more than its arithmetic.
-            entry = add_product(add_product(row[0] * gains[0], row[1], gains[1]), row[2], gains[2])
-        else:
-            entry = 0j
-            for path in range(len(gains)):
-                entry = add_product(entry, row[path], gains[path])
-        put(work.channel, k, column, entry)
+def _look_ahead(lookahead: np.ndarray, factors: np.ndarray, users: np.ndarray, beams: np.ndarray) -> None:
+    """List the cache lines that a schedule needs of one downlink's ``factors``. A batch's outgrow the cache."""
+    user_bytes, beam_bytes, _ = factors.strides
+    lines, count, next_line = lookahead[1:], 0, 0
+    for beam in beams:  # These are first the offsets within any user's factor.
+        end = ((beam + 1) * beam_bytes + LINE_BYTES - 1) // LINE_BYTES
+        for line in range(max(beam * beam_bytes // LINE_BYTES, next_line), end):
+            lines[np.uint64(count)], count = line * LINE_BYTES, min(count + 1, MOST_LINES - 1)
+        next_line = end
+    listed = min(len(users), MOST_LINES // max(count, 1))
+    for i in range(listed - 1, -1, -1):  # The first user goes last, to be fetched first.
+        address, of_user = (
+            np.int64(factors.ctypes.data) + users[listed - 1 - i] * user_bytes,
+            lines[i * count :],
+        )
+        for line in range(count):
+            of_user[line] = address + lines[line]
+    lookahead[0] = listed * count
 
 
 @lean_kernel
 def _fade(
-    work: Workspace, state: State, block: int, out: Results, envs: np.ndarray, row: int, gains: np.ndarray
+    work: Workspace, factors: np.ndarray, conjugates: np.ndarray, users: np.ndarray, beams: np.ndarray
 ) -> None:
-    """Fill ``work`` with the scheduled entries of one downlink's channel. ``gains`` (Ns, rank) is scratch.
-
-    A batch's factors outgrow the cache, so the next downlink's are fetched a few at a time along the way.
-    """
-    factors, users, size, env = state.factors, out.users, out.beams.shape[1], envs[row]
-    following = min(row + 1, len(envs) - 1)
-    needed_next = out.beams[following, : size * (following > row)]
-    for i in range(len(gains)):
-        _prefetch_factors(factors, envs[following], users[following, 0, i], needed_next[: size // 2])
-        draw_gains(state.fading_keys[env], block, users[row, 0, i], factors.shape[1], gains[i])
-    for i in range(len(gains)):
-        _prefetch_factors(factors, envs[following], users[following, 0, i], needed_next[size // 2 :])
-        _scheduled_entries(work, i, factors[env, np.uint64(users[row, 0, i])], out.beams[row], gains[i])
+    """Fill ``work`` with the scheduled entries of ``G β``, from the planar ``conjugates`` (rank, Ns) of the gains."""
+    _, antennas, rank = factors.shape
+    size, last = antennas * rank, len(users) - 1
+    for i in range(0, len(users), QUAD):
+        first, second = users[i], users[min(i + 1, last)]
+        third, fourth = users[min(i + 2, last)], users[min(i + 3, last)]
+        places = first * size, second * size, third * size, fourth * size
+        for k in range(len(beams)):
+            if k % QUAD == 0:
+                fetch_some(work.lookahead)
+            entries, start = zero_quad(), beams[k] * rank
+            for path in range(rank):
+                entries = add_inner(
+                    entries, load_quad(conjugates, path, i), pick_quad(factors, places, start + path)
+                )
+            store_quad(work.channel, k, i, entries)
 
 
 @lean_kernel
-def _settle(state: State, rules: Rules, env: int, rates: np.ndarray, ledger: np.ndarray) -> float:
+def _transmit(work: Workspace, streams: int, beams: int, rules: Rules, by_shares: bool) -> bool:
+    """Work out the ``RATES`` of the channel in ``work``. Returns False if that takes a singular value decomposition."""
+    table = work.table
+    if rules.precoder == _ZF:
+        if not zero_force(work, streams, beams):
+            return False
+        split_power(table, streams, rules.power, by_shares)
+        for j in range(streams):
+            table[SIGNAL, j], table[INTERFERENCE, j] = table[GAIN, j], 0.0
+    else:
+        if rules.precoder == _MRT:
+            send(work, work.channel, streams, beams)
+        else:
+            rzf.precode(work, streams, beams, rules.power, by_shares)
+        split_power(table, streams, rules.power, by_shares)
+        receive(work, streams)
+    shannon_rates(table, streams)
+    return True
+
+
+@lean_kernel
+def _settle(
+    state: State, rules: Rules, env: int, rates: np.ndarray, ledger: np.ndarray, lookahead: np.ndarray
+) -> float:
     """Move one downlink's accounts and weights by its ``rates`` (N,), fill its ``ledger``, and return its reward."""
     accounts, weights, step = state.accounts[env], state.weights[env], state.steps[env]
     users, width, queued = len(ledger), len(rates) // len(ledger), 0.0
     for n in range(users):
+        fetch_some(lookahead)
         account, entry, rate = accounts[n], ledger[n], rates[n * width]
         for receiver in range(n * width + 1, (n + 1) * width):
             rate += rates[receiver]
@@ -229,26 +284,49 @@ def advance(
 ) -> None:
     """Step the downlinks ``envs[start:stop]``, and fill their rows of the ``results``, whose rates hold zeros."""
     state, rules, out = State(*arrays), Rules(*settings), Results(*results)
-    streams, beam_count = out.users.shape[2], out.beams.shape[1]
-    work, rates = workspace(streams, beam_count), np.empty(streams)
-    gains = np.empty((streams, state.factors.shape[3]), np.complex128)
-    ledger, sizes = np.zeros((1, state.accounts.shape[1]), ENTRY), np.empty((stop - start, 1, 2), np.int64)
-    sending = np.ones(stop - start, np.bool_)
-    decode_scores(
-        scores, envs[start:stop], sending, rules.action, out.users[start:stop], out.beams[start:stop], sizes
+    _, receivers, _, rank = state.factors.shape
+    most_users, has_powers = out.users.shape[1], len(out.powers) > 0
+    work, scratch = workspace(most_users, out.beams.shape[1]), normals_scratch(receivers * rank)
+    gains, ledger = np.empty((receivers, rank), np.complex128), np.zeros((1, state.accounts.shape[1]), ENTRY)
+    conjugates = planar(rank, most_users)
+    # From here on, a row is counted from ``start``. The schedules take the shapes of a grant with one sub-band.
+    envs, count, all_beams = envs[start:stop], stop - start, out.beams[start:stop]
+    all_users, sizes = (
+        out.users[start:stop].reshape((count, 1, most_users)),
+        np.empty((count, 1, 2), np.int64),
     )
-    for row in range(start, stop):
-        env, users = envs[row], out.users[row, 0]
+    played = np.ones(count, np.bool_)
+    decode_scores(scores, envs, played, rules.action, all_users, all_beams, sizes)
+    if has_powers:
+        decode_powers(scores, envs, receivers, all_users, out.powers[start:stop].reshape(all_users.shape))
+    for row in range(count):
+        env, at, streams, size = envs[row], start + row, sizes[row, 0, 0], sizes[row, 0, 1]
+        users, beams = all_users[row, 0, :streams], all_beams[row, :size]
+        if row + 1 < count:
+            next_users = all_users[row + 1, 0, : sizes[row + 1, 0, 0]]
+            next_beams = all_beams[row + 1, : sizes[row + 1, 0, 1]]
+            _look_ahead(work.lookahead, state.factors[envs[row + 1]], next_users, next_beams)
         if state.replaying[env]:
-            gather(work, recorded[env], users, out.beams[row])
+            gather(work, recorded[env], users, beams)
         else:
-            _fade(work, state, state.steps[env] // rules.coherence_steps, out, envs[:stop], row, gains)
-        precoded_rates(work, streams, beam_count, rules.power, rules.per_user_power, rates)
+            block = state.steps[env] // rules.coherence_steps
+            complex_normals(state.fading_keys[env], block * gains.size, scratch, gains.reshape(gains.size))
+            for i in range(streams):
+                for path in range(rank):
+                    put(conjugates, path, i, gains[users[i], path].conjugate())
+            _fade(work, state.factors[env], conjugates, users, beams)
         for i in range(streams):
-            out.rates[row, users[i]] = state.last_rate[env, users[i]] = rates[i]
+            work.table[SHARES, i] = out.powers[at, i] if has_powers else 1.0 / streams
+        if streams and not _transmit(work, streams, size, rules, has_powers or rules.per_user_power):
+            out.reward[at], played[row] = np.nan, False
+            continue
+        for i in range(streams):
+            out.rates[at, users[i]] = state.last_rate[env, users[i]] = work.table[RATES, i]
 
-        out.reward[row] = _settle(state, rules, env, out.rates[row], ledger[0])
-        spread_ledger(ledger, out.rates, out.amounts, row)
+        out.reward[at] = _settle(state, rules, env, out.rates[at], ledger[0], work.lookahead)
+        spread_ledger(ledger, out.rates, out.amounts, at)
         state.steps[env] += 1
         if state.steps[env] % rules.coherence_steps == 0:  # A new block: old rates say nothing about it.
             state.last_rate[env].fill(NO_FEEDBACK)
+    if len(state.use):
+        count_use(all_users, envs, played, state.use)

@@ -47,30 +47,23 @@ def _count_allowed(scores: np.ndarray) -> int:
 @lean_kernel
 def top_indices(scores: np.ndarray, out: np.ndarray) -> None:
     """Write to ``out``, in increasing order, the indices of the best scores. Ties go to the lower index."""
-    wanted = len(out)
-    low, high = -math.inf, math.inf
-    threshold, above, found = 0.0, 0, False
+    wanted, low, high = len(out), -math.inf, math.inf
+    above = filled = 0  # ``above`` scores reach ``high``.
     for threshold in scores:  # Each score that is tried narrows the interval that holds the threshold.
         if (low < threshold) & (threshold < high):
-            above = level = 0
+            count = 0
             for index in range(len(scores)):
-                above += scores[index] > threshold
-                level += scores[index] == threshold
-            if above >= wanted:
-                low = threshold
-            elif above + level < wanted:
-                high = threshold
-            else:
-                found = True
+                count += scores[index] >= threshold
+            low = threshold if count > wanted else low
+            high, above = (high, above) if count > wanted else (threshold, count)
+            if count == wanted:
                 break
-    if not found:  # Too few scores are above −inf, so those at −inf make up the number.
-        threshold, above = -math.inf, _count_allowed(scores)
-    ties, filled = wanted - above, 0
-    for index in range(len(scores)):
-        tied = (scores[index] == threshold) & (ties > 0)
-        out[filled] = index
-        filled += (scores[index] > threshold) | tied
-        ties -= tied
+    ties = wanted - above  # These come from the scores at ``low``, which may be −inf.
+    for index in range(len(scores) if wanted else 0):
+        out[np.uint64(filled)] = index
+        filled += scores[index] >= high
+        if ties and scores[index] == low:
+            filled, ties = filled + 1, ties - 1
         if filled == wanted:
             break
 

@@ -141,7 +141,11 @@ def _sums(
     gains: np.ndarray,
 ) -> None:
     paths = gains.shape[1]
-    real, imaginary, now = np.empty(paths, np.float32), np.empty(paths, np.float32), np.empty((4, paths), np.float32)
+    real, imaginary, now = (
+        np.empty(paths, np.float32),
+        np.empty(paths, np.float32),
+        np.empty((4, paths), np.float32),
+    )
     for row, env in enumerate(envs):
         real.fill(0.0)
         imaginary.fill(0.0)

@@ -10,21 +10,48 @@ from typing import Any, ClassVar, cast
 
 import numpy as np
 
+from beamgym.compute.cholesky import invert_adjoint, orthogonalise
 from beamgym.compute.jit import kernel, lean_kernel
-from beamgym.compute.planar import inner_product, multiply_adjoint, planar, squared
-from beamgym.compute.simd import LANES, add_inner, add_scaled, get, load, put, scaled, store, zeros
+from beamgym.compute.planar import inner_product, planar, squared
+from beamgym.compute.simd import (
+    LANES,
+    add_scaled,
+    get,
+    load,
+    load_entries,
+    put,
+    scaled,
+    store,
+    store_entries,
+    widened,
+)
 from beamgym.compute.threads import run_in_slices
 from beamgym.config import choice, setting
 from beamgym.own import OwnCode
 from beamgym.radio.ageing import EstimateError
 from beamgym.radio.grant import NOBODY, Grant
-from beamgym.radio.rzf import solve_precoder, workspace
+from beamgym.radio.rzf import solve_precoder
+from beamgym.radio.streams import (
+    COLUMN_POWER,
+    GAIN,
+    INTERFERENCE,
+    SCALES,
+    SHARES,
+    SIGNAL,
+    Workspace,
+    receive,
+    send,
+    split_power,
+    sum_columns,
+    workspace,
+)
 from beamgym.stage import Batch, Stage
 
 POWER_RULES = ("total", "per_user")
 PRODUCTS_PER_THREAD = 200_000  # Less work would not repay the hand-over to another thread.
 ZF_CUTOFF = 1e-12  # Singular values under this share of the largest count as zero.
 _ZF_CONDITION = 1e8  # Past this, zero-forcing leaves its own kernel for a singular value decomposition.
+_ZF_POWERS_CONDITION = 0.1 / ZF_CUTOFF  # The columns' powers alone are accurate for longer.
 
 Errors = EstimateError | None
 Weights = np.ndarray | None
@@ -81,6 +108,7 @@ class Precoder(Stage, ABC):
         """
         count = len(channels)
         errors = errors or EstimateError(np.empty((count, 0)), np.empty((count, 0, 0)))
+        precoders = np.ascontiguousarray(precoders)
         sinrs, shares = np.zeros(channels.shape[:2]), self.power_shares(sizes, powers, channels.shape[1])
         in_slices(
             _sinrs, channels, precoders, sizes, shares, *errors, sinrs, self.batch.power, spare_antennas
@@ -152,7 +180,7 @@ class RegularisedZeroForcing(Precoder):
     def precode(
         self, channels: np.ndarray, sizes: np.ndarray, errors: Errors = None, weights: Weights = None
     ) -> np.ndarray:
-        precoders = zero_precoders(channels)
+        channels, precoders = np.ascontiguousarray(channels), zero_precoders(channels)
         in_slices(_regularised, channels, sizes, self.regularisers(sizes, errors), precoders)
         return precoders
 
@@ -171,8 +199,10 @@ class RobustZeroForcing(RegularisedZeroForcing):
     uses_errors = True
 
     def regularisers(self, sizes: np.ndarray, errors: Errors) -> np.ndarray:
-        leak = 0.0 if errors is None else errors.power.sum(axis=(1, 2)) / np.maximum(sizes[:, 1], 1)
-        return super().regularisers(sizes, errors) + leak
+        alphas = super().regularisers(sizes, errors)
+        if errors is not None:
+            _add_leaks(alphas, errors.power, sizes)
+        return alphas
 
 
 class ZeroForcing(Precoder):
@@ -246,16 +276,52 @@ def _load_adjoint(out: np.ndarray, channel: np.ndarray, users: int, beams: int) 
             put(out, k, i, channel[i, k].conjugate())
 
 
+@lean_kernel
+def _load_rows(out: np.ndarray, matrix: np.ndarray, rows: int, columns: int) -> None:
+    for row in range(rows):
+        for column in range(0, columns, LANES):
+            store(out, row, column, widened(load_entries(matrix[row], column)))
+
+
+@lean_kernel
+def _add_leaks(alphas: np.ndarray, errors: np.ndarray, sizes: np.ndarray) -> None:
+    for index in range(len(alphas)):
+        leak = 0.0
+        for n in range(errors.shape[1]):
+            of_user = 0.0  # The users' sums do not wait for each other.
+            for k in range(errors.shape[2]):
+                of_user += errors[index, n, k]
+            leak += of_user
+        alphas[index] += leak / max(sizes[index, 1], 1)
+
+
 @kernel
 def _regularised(channels: np.ndarray, sizes: np.ndarray, alphas: np.ndarray, precoders: np.ndarray) -> None:
-    work, rows = workspace(channels.shape[1], channels.shape[2]), planar(channels.shape[1], channels.shape[2])
+    work = workspace(channels.shape[1], channels.shape[2])
     for index in range(len(channels)):
         users, beams = sizes[index, 0], sizes[index, 1]
         _load_adjoint(work.channel, channels[index], users, beams)
-        solve_precoder(work, rows, users, beams, alphas[index])
+        _load_rows(work.rows, channels[index], users, beams)
+        solve_precoder(work, users, beams, alphas[index])
         for k in range(beams):
-            for i in range(users):
-                precoders[index, k, i] = get(rows, i, k).conjugate()
+            for column in range(0, users, LANES):
+                store_entries(precoders[index, k, :users], column, load(work.precoder, k, column))
+
+
+@lean_kernel
+def zero_force(work: Workspace, streams: int, beams: int) -> bool:
+    """Work out the ``COLUMN_POWER`` of the W that makes H W = I, without forming it. This overwrites the channel.
+
+    Returns False if H is so near singular that its pseudo-inverse may be another matrix.
+    """
+    table, forward, backward = work.table, 0.0, 0.0
+    sum_columns(table, SIGNAL, work.channel, beams, streams, False)
+    orthogonalise(work.channel, work.gram, table[SCALES], beams, streams, work.lookahead)
+    invert_adjoint(work.gram, table[SCALES], work.lower, streams, work.lookahead)
+    sum_columns(table, COLUMN_POWER, work.lower, streams, streams, True)
+    for j in range(streams):
+        forward, backward = forward + table[SIGNAL, j], backward + table[COLUMN_POWER, j]
+    return streams <= beams and forward * backward < _ZF_POWERS_CONDITION**2
 
 
 @lean_kernel
@@ -330,49 +396,31 @@ def _sinrs(
     spare_antennas: int,
 ) -> None:
     """``shares`` has no columns where one factor scales all of W, and ``error`` none on exact channels."""
-    _, most_users, most_beams = channels.shape
-    adjoint, precoder = planar(most_beams, most_users), planar(most_beams, most_users)
-    received, sums, gain = planar(most_users, most_users), planar(1, most_users), np.empty(most_users)
-    beam_power = np.empty(most_beams)
+    work, beam_power = workspace(channels.shape[1], channels.shape[2]), np.empty(channels.shape[2])
+    table = work.table
     for index in range(len(channels)):
         users, beams = sizes[index, 0], sizes[index, 1]
-        _load_adjoint(adjoint, channels[index], users, beams)
-        for k in range(beams):
-            for j in range(users):
-                put(precoder, k, j, precoders[index, k, j])
-        for column in range(0, users, LANES):
-            norms = zeros()
-            for k in range(beams):
-                norms = add_inner(norms, load(precoder, k, column), load(precoder, k, column))
-            store(sums, 0, column, norms)
-        overall = 0.0
-        for j in range(users):
-            overall += get(sums, 0, j).real
-        multiply_adjoint(received, precoder, adjoint, users, beams, users)  # (H W)ᴴ: a row for each stream
-        for j in range(users):
-            used, share = (get(sums, 0, j).real, shares[index, j]) if shares.shape[1] else (overall, 1.0)
-            gain[j] = power * share / used if used > 1e-280 else 0.0
-            sinrs[index, j] = gain[j] * squared(get(received, j, j))
-            put(received, j, j, 0.0)
-        for column in range(0, users, LANES):
-            interference = zeros()
-            for j in range(users):
-                vector = load(received, j, column)
-                interference = add_inner(interference, scaled(gain[j], vector), vector)
-            store(sums, 0, column, interference)
+        _load_adjoint(work.channel, channels[index], users, beams)
+        _load_rows(work.precoder, precoders[index], beams, users)
+        for j in range(min(users, shares.shape[1])):
+            table[SHARES, j] = shares[index, j]
+        send(work, work.precoder, users, beams)
+        split_power(table, users, power, shares.shape[1] > 0)
+        receive(work, users)
         if not error.shape[1]:
             for n in range(users):
-                sinrs[index, n] /= 1.0 + get(sums, 0, n).real
+                sinrs[index, n] = table[SIGNAL, n] / (1.0 + table[INTERFERENCE, n])
             continue
         for k in range(beams):
-            beam_power[k] = 0.0
+            on_beam = 0.0
             for j in range(users):
-                beam_power[k] += gain[j] * squared(precoders[index, k, j])
+                on_beam += table[GAIN, j] * squared(precoders[index, k, j])
+            beam_power[k] = on_beam
         for n in range(users):
-            signal, leak = correlation[index, n] * sinrs[index, n], 0.0
+            signal, leak = correlation[index, n] * table[SIGNAL, n], 0.0
             for k in range(beams):
-                own = gain[n] * squared(precoders[index, k, n])
+                own = table[GAIN, n] * squared(precoders[index, k, n])
                 signal += error[index, n, k] * own
                 leak += error[index, n, k] * max(beam_power[k] - own, 0.0)
-            leak += correlation[index, n] * get(sums, 0, n).real
+            leak += correlation[index, n] * table[INTERFERENCE, n]
             sinrs[index, n] = signal / (1.0 + left_by_receiver(leak, users - 1, spare_antennas))

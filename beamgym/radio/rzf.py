@@ -8,103 +8,102 @@ With H the Ns × K matrix of the scheduled users' channels on the selected beams
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from beamgym.compute.cholesky import (
+    BOTH_LOWER,
+    RIGHT_LOWER,
+    UPPER_WANTED,
+    adjoint_product,
+    factorise,
+    invert_adjoint,
+    solve_adjoint,
+)
 from beamgym.compute.jit import kernel, lean_kernel
-from beamgym.compute.planar import invert_shifted, multiply_adjoint, planar, squared
-from beamgym.compute.simd import LANES, add_inner, add_scaled, get, load, put, scaled, store, zeros
+from beamgym.compute.simd import LANES, get, load, put, scaled, store
 from beamgym.compute.threads import run_in_slices
 from beamgym.errors import InputError, real_number
+from beamgym.radio.streams import (
+    COLUMN_POWER,
+    RATES,
+    SCALES,
+    SHARES,
+    Workspace,
+    gather,
+    receive,
+    send,
+    shannon_rates,
+    split_power,
+    sum_columns,
+    workspace,
+)
+
+__all__ = ["Workspace", "gather", "precode", "precoded_rates", "rzf_rates", "solve_precoder", "workspace"]
 
 # The shortcut is taken while its estimated relative error, in units of the float64 epsilon, is under this.
 _SHORTCUT_ERROR = 1e7
 
 
-class Workspace(NamedTuple):
-    """Planar matrices for one RZF problem at a time. The caller fills ``channel``."""
-
-    channel: np.ndarray  # Hᴴ: entry (k, i) is scheduled user i's g on selected beam k
-    gram: np.ndarray
-    scratch: np.ndarray
-    column_power: np.ndarray  # of W before ζ
-
-
-@kernel
-def workspace(streams: int, beams: int) -> Workspace:
-    """Room for problems of up to this size."""
-    return Workspace(planar(beams, streams), planar(streams, streams), planar(1, streams), np.zeros(streams))
+@lean_kernel
+def _factorise(work: Workspace, streams: int, beams: int, alpha: float) -> float:
+    """Leave the factor of ``H Hᴴ + α I`` in ``gram``, and ``U⁻ᴴ`` in ``lower``. Returns the largest diagonal entry."""
+    adjoint_product(
+        work.gram, work.channel, work.channel, streams, beams, streams, UPPER_WANTED, work.lookahead
+    )
+    largest = 0.0
+    for j in range(streams):
+        largest = max(largest, get(work.gram, j, j).real)
+    factorise(work.gram, work.table[SCALES], streams, alpha, work.lookahead)
+    invert_adjoint(work.gram, work.table[SCALES], work.lower, streams, work.lookahead)
+    return largest + alpha
 
 
 @lean_kernel
-def _precode_by_shortcut(work: Workspace, streams: int, beams: int, alpha: float, per_user: bool) -> bool:
-    """Leave H W in ``gram`` and the column powers, both before ζ, without forming W.
+def _precode_by_shortcut(work: Workspace, streams: int, beams: int, alpha: float, by_shares: bool) -> bool:
+    """Do as ``send`` does, without forming W.
 
     With X = (H Hᴴ + α I)⁻¹, H W is I − α X and column j has the power X_jj − α ‖X_j‖². Both subtractions
     cancel when the SNR is very low or H is near singular. Returns whether the result can be trusted.
     """
-    gram, scratch = work.gram, work.scratch
-    multiply_adjoint(gram, work.channel, work.channel, streams, beams, streams)
-    largest = largest_inverse = 0.0
-    for j in range(streams):
-        largest = max(largest, get(gram, j, j).real + alpha)
-    invert_shifted(gram, streams, alpha, scratch)
-    for j in range(streams):
-        work.column_power[j] = get(gram, j, j).real
-        largest_inverse = max(largest_inverse, work.column_power[j])
+    gram, table, largest = work.gram, work.table, _factorise(work, streams, beams, alpha)
+    adjoint_product(gram, work.lower, work.lower, streams, streams, streams, BOTH_LOWER, work.lookahead)
+    sum_columns(table, COLUMN_POWER, gram, streams, streams, False)
     for column in range(0, streams, LANES):
-        norms = zeros()
         for row in range(streams):
-            vector = load(gram, row, column)
-            norms = add_inner(norms, vector, vector)
-            store(gram, row, column, scaled(-alpha, vector))
-        store(scratch, 0, column, norms)
-    smallest, overall = math.inf, 0.0
+            store(gram, row, column, scaled(-alpha, load(gram, row, column)))
+    smallest, overall, largest_inverse = math.inf, 0.0, 0.0
     for j in range(streams):
+        inverse = get(gram, j, j).real * (-1.0 / alpha)
         put(gram, j, j, 1.0 + get(gram, j, j).real)
-        work.column_power[j] -= alpha * get(scratch, 0, j).real
-        smallest = min(smallest, work.column_power[j])
-        overall += work.column_power[j]
-    return largest * largest_inverse**2 < _SHORTCUT_ERROR * (smallest if per_user else overall)
+        table[COLUMN_POWER, j] = inverse - alpha * table[COLUMN_POWER, j]
+        smallest, overall = min(smallest, table[COLUMN_POWER, j]), overall + table[COLUMN_POWER, j]
+        largest_inverse = max(largest_inverse, inverse)
+    return largest * largest_inverse * largest_inverse < _SHORTCUT_ERROR * (
+        smallest if by_shares else overall
+    )
 
 
 @lean_kernel
-def solve_precoder(work: Workspace, rows: np.ndarray, streams: int, beams: int, alpha: float) -> None:
-    """Leave ``Wᴴ = (H Hᴴ + α I)⁻¹ H`` in the planar ``rows`` (Ns, K), by elimination. Nothing cancels."""
-    gram, pivots = work.gram, work.column_power
-    multiply_adjoint(gram, work.channel, work.channel, streams, beams, streams)
-    for i in range(streams):
-        for k in range(beams):
-            put(rows, i, k, get(work.channel, k, i).conjugate())
-    for p in range(streams):
-        pivots[p] = max(get(gram, p, p).real, 0.0) + alpha
-        for i in range(p + 1, streams):
-            factor = get(gram, i, p) * (-1.0 / pivots[p])
-            for c in range(p // LANES * LANES, streams, LANES):
-                store(gram, i, c, add_scaled(load(gram, i, c), factor, load(gram, p, c)))
-            for c in range(0, beams, LANES):
-                store(rows, i, c, add_scaled(load(rows, i, c), factor, load(rows, p, c)))
-    for p in range(streams - 1, -1, -1):
-        for c in range(0, beams, LANES):
-            vector = load(rows, p, c)
-            for j in range(p + 1, streams):
-                vector = add_scaled(vector, -get(gram, p, j), load(rows, j, c))
-            store(rows, p, c, scaled(1.0 / pivots[p], vector))
+def solve_precoder(work: Workspace, streams: int, beams: int, alpha: float) -> None:
+    """Leave ``W = (U⁻ᴴ H)ᴴ U⁻ᴴ`` in ``precoder``, where nothing cancels. The caller also puts H in ``rows``."""
+    _factorise(work, streams, beams, alpha)
+    solve_adjoint(work.gram, work.table[SCALES], work.rows, streams, beams, work.lookahead)
+    adjoint_product(
+        work.precoder, work.rows, work.lower, beams, streams, streams, RIGHT_LOWER, work.lookahead
+    )
 
 
-@kernel
-def _precode_in_full(work: Workspace, streams: int, beams: int, alpha: float) -> None:
-    """The results of the shortcut, from W itself."""
-    rows, precoder = planar(streams, beams), planar(beams, streams)
-    solve_precoder(work, rows, streams, beams, alpha)
-    for p in range(streams):
-        work.column_power[p] = 0.0
-        for k in range(beams):
-            put(precoder, k, p, get(rows, p, k).conjugate())
-            work.column_power[p] += squared(get(rows, p, k))
-    multiply_adjoint(work.gram, work.channel, precoder, streams, beams, streams)
+@lean_kernel
+def precode(work: Workspace, streams: int, beams: int, power: float, by_shares: bool) -> None:
+    """Do as ``send`` does, for the RZF precoder. ``by_shares`` is what ``split_power`` will be told."""
+    if not _precode_by_shortcut(work, streams, beams, streams / power, by_shares):
+        for i in range(streams):
+            for k in range(beams):
+                put(work.rows, i, k, get(work.channel, k, i).conjugate())
+        solve_precoder(work, streams, beams, streams / power)
+        send(work, work.precoder, streams, beams)
 
 
 @lean_kernel
@@ -112,35 +111,14 @@ def precoded_rates(
     work: Workspace, streams: int, beams: int, power: float, per_user: bool, rates: np.ndarray
 ) -> None:
     """Write to ``rates[:streams]`` the RZF rates of the channel in ``work``, which is left as it was."""
-    alpha = streams / power
-    if not _precode_by_shortcut(work, streams, beams, alpha, per_user):
-        _precode_in_full(work, streams, beams, alpha)
-    gram, gain = work.gram, work.column_power
-    overall = 0.0
     for j in range(streams):
-        overall += gain[j]
+        work.table[SHARES, j] = 1.0 / streams
+    precode(work, streams, beams, power, per_user)
+    split_power(work.table, streams, power, per_user)
+    receive(work, streams)
+    shannon_rates(work.table, streams)
     for j in range(streams):
-        used = gain[j] * streams if per_user else overall
-        gain[j] = power / used if used > 1e-280 else 0.0  # ζ² of column j
-        rates[j] = gain[j] * squared(get(gram, j, j))
-        put(gram, j, j, 0.0)
-    # H W is Hermitian before ζ, so user n's interference can be read down column n.
-    for column in range(0, streams, LANES):
-        interference = zeros()
-        for j in range(streams):
-            vector = load(gram, j, column)
-            interference = add_inner(interference, scaled(gain[j], vector), vector)
-        store(work.scratch, 0, column, interference)
-    for n in range(streams):
-        rates[n] = math.log1p(rates[n] / (1.0 + get(work.scratch, 0, n).real)) / math.log(2.0)
-
-
-@lean_kernel
-def gather(work: Workspace, channel: np.ndarray, users: np.ndarray, beams: np.ndarray) -> None:
-    """Fill ``work`` with the given users' entries of ``channel`` (N, M) on the given beams."""
-    for i in range(len(users)):
-        for k in range(len(beams)):
-            put(work.channel, k, i, channel[users[i], beams[k]])
+        rates[j] = work.table[RATES, j]
 
 
 @kernel

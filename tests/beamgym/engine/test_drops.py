@@ -11,7 +11,7 @@ from tests.oracles.fixed_channels import FixedChannels, complex_normal
 SIZE = {"antennas": 4, "users": 3, "streams": 2, "codebook": "identity", "coherence_steps": 2}
 FACTORS = complex_normal(np.random.default_rng(0), 3, 4, 2)
 RECORDED = complex_normal(np.random.default_rng(1), 3, 4)
-both_steps = pytest.mark.parametrize("stages", [{}, {"weighting": "pf"}], ids=["fused", "staged"])
+both_steps = pytest.mark.parametrize("stages", [{}, {"precoder": "robust-rzf"}], ids=["fused", "staged"])
 
 
 class Replayed(Drop):

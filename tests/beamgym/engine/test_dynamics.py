@@ -97,9 +97,11 @@ def test_random_mixes_of_stages_match_the_twin(seed):
         assert observation in env.observation_space and np.isfinite(reward)
 
 
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize("seed", range(54))
 def test_the_fused_step_equals_the_stages(seed):
     keywords = random_keywords(np.random.default_rng(seed))
+    keywords |= {"precoder": ("rzf", "zf", "mrt")[seed % 3], "action": CHOICES["action"][seed // 3 % 3]}
+    keywords |= {"weighting": ("queues", "pf")[seed % 2]}
     fused, staged = BeamSchedEnv(**keywords), BeamSchedEnv(**keywords)
     assert fused.simulator.fused is not None
     staged.simulator.fused = None
@@ -113,6 +115,28 @@ def test_the_fused_step_equals_the_stages(seed):
         assert results[0].keys() == results[1].keys()
         for key, value in results[0].items():
             np.testing.assert_allclose(results[1][key], value, rtol=1e-6, atol=1e-7, err_msg=key)
+    assert fused.simulator.metrics(0) == staged.simulator.metrics(0)
+
+
+def test_a_batch_leaves_only_its_singular_channels_to_the_pipeline(monkeypatch):
+    keywords, left = {**SIZE, "streams": 4, "precoder": "zf", "action": "powers"}, []
+    envs, singles = beamgym.BeamSchedVectorEnv(6, **keywords), [BeamSchedEnv(**keywords) for _ in range(6)]
+    envs.reset(seed=0)
+    for seed, env in enumerate(singles):
+        env.reset(seed=seed)
+    step = envs.simulator.pipeline.step
+    monkeypatch.setattr(envs.simulator.pipeline, "step", lambda *given: left.extend(given[1]) or step(*given))
+    for actions in np.random.default_rng(0).normal(size=(10, 6, 14)):
+        observations, rewards, _, _, info = envs.step(actions)
+        more_users = (info["users"] >= 0).sum(axis=1) > (info["beams"] >= 0).sum(axis=1)
+        assert left == np.flatnonzero(more_users).tolist()
+        left.clear()
+        for row, (env, action) in enumerate(zip(singles, actions, strict=True)):
+            observation, reward, _, _, own = env.step(action)
+            batch = observations | info
+            np.testing.assert_equal(observation | own, {key: batch[key][row] for key in observation | own})
+            assert reward == rewards[row] and env.simulator.metrics(0) == envs.simulator.metrics(row)
+    assert envs.simulator.pipeline.action.use[:, :2].sum() == 60
 
 
 def random_keywords(rng):

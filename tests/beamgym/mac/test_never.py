@@ -9,7 +9,7 @@ from beamgym.wrappers import PerUser, UsersOnly
 
 SIZE = {"antennas": 6, "users": 5, "streams": 3}
 # The first runs the fused step, and the others the pipeline.
-FIXED = [{}, {"precoder": "mrt"}, {"subbands": 2}]
+FIXED = [{}, {"precoder": "robust-rzf"}, {"subbands": 2}]
 
 
 def test_the_top_indices_are_those_of_a_stable_sort():
