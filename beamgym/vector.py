@@ -172,17 +172,19 @@ class BeamSchedVectorEnv(VectorEnv):
                 'Call reset(options={"reset_mask": truncated}) first.'
             )
         active = ~self._ended
-        outcome = self.simulator.step(scores, active if some_ended else None)
+        early: Observation | None = None if self._observation_request else {}
+        outcome = self.simulator.step(scores, active if some_ended else None, early)
         if some_ended:
             self._restart(~active)
         truncated = self.simulator.steps >= (self.max_episode_steps or np.inf)
         self._ended = truncated.copy()
         if self.autoreset_mode is AutoresetMode.SAME_STEP and np.count_nonzero(truncated):
-            info = self._final_info(outcome, truncated)
+            info = self._final_info(outcome, truncated, early)
+            early = None
             self._restart(truncated)
         else:
             info = _masked_info(outcome, active)
-        return self._observe(), outcome.reward, np.zeros(self.num_envs, np.bool_), truncated, info
+        return self._observe(early), outcome.reward, np.zeros(self.num_envs, np.bool_), truncated, info
 
     def render(self) -> Any:
         """A frame for each sub-env. A window shows the first one only."""
@@ -226,15 +228,15 @@ class BeamSchedVectorEnv(VectorEnv):
             self.simulator.reset(env, self._generators[env])
             self._ended[env : env + cells] = False
 
-    def _observe(self) -> Observation:
+    def _observe(self, early: Observation | None = None) -> Observation:
         if self.render_mode == "human":
             self.render()
         request = self._observation_request
-        return request.observe(self.simulator) if request else self.simulator.observe()
+        return request.observe(self.simulator) if request else self.simulator.observe(early=early)
 
-    def _final_info(self, outcome: Outcome, ended: np.ndarray) -> dict[str, Any]:
+    def _final_info(self, outcome: Outcome, ended: np.ndarray, early: Observation | None) -> dict[str, Any]:
         """The info of a step whose ended sub-envs are about to restart."""
-        observation = self.simulator.observe()
+        observation = self.simulator.observe(early=early)
         final = np.full(self.num_envs, None, object)
         for env in np.flatnonzero(ended):
             final[env] = {key: value[env] for key, value in observation.items()}

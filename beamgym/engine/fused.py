@@ -4,12 +4,12 @@ It works on the stages' own arrays and calls their own functions for each downli
 them, the arrays that they hand on, and the precoders themselves: the rates need only H W and the powers of W's columns.
 """
 
-from functools import partial
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from beamgym.compute.draws import complex_normals, normals_scratch, uniform
+from beamgym.compute.draws import normals_scratch, uniform
 from beamgym.compute.jit import kernel, lean_kernel
 from beamgym.compute.lookahead import LINE_BYTES, MOST_LINES, fetch_some
 from beamgym.compute.planar import planar
@@ -23,11 +23,10 @@ from beamgym.mac.actions import Flexible, Powers, Scores, count_use, decode_powe
 from beamgym.mac.ledger import ENTRY, enter, spread_ledger
 from beamgym.mac.queues import FullBuffers, admit_virtual, drift_plus_penalty
 from beamgym.mac.rewards import BY_TRAFFIC, rate_reward
-from beamgym.mac.schedule import require_full_schedule
 from beamgym.mac.traffic import Bernoulli, admit_bits
 from beamgym.mac.weighting import ProportionalFair, QueueWeights, SimpleWeighting, simple_weight
 from beamgym.radio import rzf
-from beamgym.radio.fading import BlockFading
+from beamgym.radio.fading import BlockFading, draw_gains
 from beamgym.radio.frame import Frame
 from beamgym.radio.interference import Interference
 from beamgym.radio.link import NO_FEEDBACK, Shannon
@@ -98,10 +97,24 @@ class Results(NamedTuple):
 
     reward: np.ndarray
     rates: np.ndarray
-    amounts: np.ndarray
+    served: np.ndarray
+    arrived: np.ndarray
+    lost: np.ndarray
     users: np.ndarray
     beams: np.ndarray
     powers: np.ndarray  # It is empty unless the action chooses them.
+
+
+class Scratch(NamedTuple):
+    """What one thread works in. All but the last two are for one downlink at a time."""
+
+    work: Workspace
+    draws: tuple
+    gains: np.ndarray
+    conjugates: np.ndarray
+    ledger: np.ndarray
+    sizes: np.ndarray  # as in a ``Grant``
+    played: np.ndarray
 
 
 def can_fuse(config: Config) -> bool:
@@ -115,7 +128,7 @@ class FusedStep:
     """Steps a pipeline for which ``can_fuse`` holds."""
 
     def __init__(self, config: Config, pipeline: Pipeline, paths: Paths) -> None:
-        self._config, self._paths, self._pipeline = config, paths, pipeline
+        self._paths, self._pipeline = paths, pipeline
         action, traffic = pipeline.action, pipeline.traffic
         batch, full = traffic.batch, traffic if isinstance(traffic, FullBuffers) else None
         assert isinstance(pipeline.weighting, SimpleWeighting)
@@ -151,31 +164,34 @@ class FusedStep:
         # Numba finds the type of a plain tuple far sooner than that of a named one.
         self._arguments = tuple(state), tuple(rules)
 
-    def step(self, scores: np.ndarray, envs: np.ndarray) -> Outcome:
-        """As ``Pipeline.step``."""
+    def step(
+        self, scores: np.ndarray, envs: np.ndarray, then: Callable[[int, int], None] | None = None
+    ) -> Outcome:
+        """As ``Pipeline.step``. A thread that has played ``envs[start:stop]`` goes on to ``then(start, stop)``."""
         action, count, (receivers, streams, size) = self._pipeline.action, len(envs), self._sizes
-        if not action.flexible:
-            require_full_schedule(self._config, scores, envs)
-        reward, rates, amounts = (
-            np.empty(count),
-            np.zeros((count, receivers)),
-            np.empty((3, count, receivers)),
-        )
-        users, beams = np.empty((count, streams), np.int64), np.empty((count, size), np.int64)
-        powers = np.empty((count * action.sets_powers, streams))
-        out = reward, rates, amounts, users, beams, powers
-        run_in_slices(
-            partial(advance, *self._arguments, self._paths.recorded, scores, envs, out),
-            count,
-            ENVS_PER_THREAD,
-        )
-        info = {"rates": rates, "served": amounts[0], "arrived": amounts[1], "users": users, "beams": beams}
+        action.require_enough(scores, envs)
+        reward, shape = np.empty(count), (count, receivers)
+        rates, served, arrived, lost = np.zeros(shape), np.empty(shape), np.empty(shape), np.empty(shape)
+        users, beams = np.empty((count, 1, streams), np.int64), np.empty((count, size), np.int64)
+        powers = np.empty((count * action.sets_powers, 1, streams))
+        out = reward, rates, served, arrived, lost, users, beams, powers
+
+        def play(start: int, stop: int) -> None:
+            advance(*self._arguments, self._paths.recorded, scores, envs, out, start, stop)
+            if then:
+                then(start, stop)
+
+        run_in_slices(play, count, ENVS_PER_THREAD)
+        info = {"rates": rates, "served": served, "arrived": arrived, "users": users[:, 0], "beams": beams}
         if action.sets_powers:
-            info["powers"] = powers
+            info["powers"] = powers[:, 0]
         if self._is_zero_forcing and np.count_nonzero(left := np.isnan(reward)):
             reward[left], others = self._pipeline.step(scores, envs[left])
             for key, rows in others.items():
                 info[key][left] = rows
+            if then:
+                for row in np.flatnonzero(left).tolist():
+                    then(row, row + 1)
         return Outcome(reward, info)
 
 
@@ -202,11 +218,19 @@ def _look_ahead(lookahead: np.ndarray, factors: np.ndarray, users: np.ndarray, b
 
 @lean_kernel
 def _fade(
-    work: Workspace, factors: np.ndarray, conjugates: np.ndarray, users: np.ndarray, beams: np.ndarray
+    work: Workspace,
+    factors: np.ndarray,
+    gains: np.ndarray,
+    conjugates: np.ndarray,
+    users: np.ndarray,
+    beams: np.ndarray,
 ) -> None:
-    """Fill ``work`` with the scheduled entries of ``G β``, from the planar ``conjugates`` (rank, Ns) of the gains."""
+    """Fill ``work`` with the scheduled entries of ``G β``. The planar ``conjugates`` (rank, Ns) are scratch."""
     _, antennas, rank = factors.shape
     size, last = antennas * rank, len(users) - 1
+    for i in range(len(users)):
+        for path in range(rank):
+            put(conjugates, path, i, gains[np.uint64(users[i] * rank + path)].conjugate())
     for i in range(0, len(users), QUAD):
         first, second = users[i], users[min(i + 1, last)]
         third, fourth = users[min(i + 2, last)], users[min(i + 3, last)]
@@ -271,6 +295,42 @@ def _settle(
     return drift_plus_penalty(accounts, ledger, state.v[env], rules.queues)
 
 
+@lean_kernel
+def _play(
+    state: State, rules: Rules, recorded: np.ndarray, envs: np.ndarray, out: Results, scratch: Scratch
+) -> None:
+    """Play the schedules that ``out`` holds for these downlinks."""
+    work, sizes, rank, has_powers = scratch.work, scratch.sizes, state.factors.shape[3], len(out.powers) > 0
+    for row in range(len(envs)):
+        env, streams, size = envs[row], sizes[row, 0, 0], sizes[row, 0, 1]
+        users, beams = out.users[row, 0, :streams], out.beams[row, :size]
+        if row + 1 < len(envs):
+            next_users, next_beams = (
+                out.users[row + 1, 0, : sizes[row + 1, 0, 0]],
+                out.beams[row + 1, : sizes[row + 1, 0, 1]],
+            )
+            _look_ahead(work.lookahead, state.factors[envs[row + 1]], next_users, next_beams)
+        if state.replaying[env]:
+            gather(work, recorded[env], users, beams)
+        else:
+            block = state.steps[env] // rules.coherence_steps
+            draw_gains(state.fading_keys[env], block, users, rank, scratch.draws, scratch.gains)
+            _fade(work, state.factors[env], scratch.gains, scratch.conjugates, users, beams)
+        for i in range(streams):
+            work.table[SHARES, i] = out.powers[row, 0, i] if has_powers else 1.0 / streams
+        if streams and not _transmit(work, streams, size, rules, has_powers or rules.per_user_power):
+            out.reward[row], scratch.played[row] = np.nan, False
+            continue
+        for i in range(streams):
+            out.rates[row, users[i]] = state.last_rate[env, users[i]] = work.table[RATES, i]
+
+        out.reward[row] = _settle(state, rules, env, out.rates[row], scratch.ledger[0], work.lookahead)
+        spread_ledger(scratch.ledger, out.rates[row:], out.served[row:], out.arrived[row:], out.lost[row:])
+        state.steps[env] += 1
+        if state.steps[env] % rules.coherence_steps == 0:  # A new block: old rates say nothing about it.
+            state.last_rate[env].fill(NO_FEEDBACK)
+
+
 @kernel
 def advance(
     arrays: tuple,
@@ -283,50 +343,31 @@ def advance(
     stop: int,
 ) -> None:
     """Step the downlinks ``envs[start:stop]``, and fill their rows of the ``results``, whose rates hold zeros."""
-    state, rules, out = State(*arrays), Rules(*settings), Results(*results)
-    _, receivers, _, rank = state.factors.shape
-    most_users, has_powers = out.users.shape[1], len(out.powers) > 0
-    work, scratch = workspace(most_users, out.beams.shape[1]), normals_scratch(receivers * rank)
-    gains, ledger = np.empty((receivers, rank), np.complex128), np.zeros((1, state.accounts.shape[1]), ENTRY)
-    conjugates = planar(rank, most_users)
-    # From here on, a row is counted from ``start``. The schedules take the shapes of a grant with one sub-band.
-    envs, count, all_beams = envs[start:stop], stop - start, out.beams[start:stop]
-    all_users, sizes = (
-        out.users[start:stop].reshape((count, 1, most_users)),
-        np.empty((count, 1, 2), np.int64),
+    state, rules = State(*arrays), Rules(*settings)
+    reward, rates, served, arrived, lost, users, beams, powers = results
+    rows, count, (_, receivers, _, rank) = slice(start, stop), stop - start, state.factors.shape
+    out = Results(
+        reward[rows],
+        rates[rows],
+        served[rows],
+        arrived[rows],
+        lost[rows],
+        users[rows],
+        beams[rows],
+        powers[rows],
     )
-    played = np.ones(count, np.bool_)
-    decode_scores(scores, envs, played, rules.action, all_users, all_beams, sizes)
-    if has_powers:
-        decode_powers(scores, envs, receivers, all_users, out.powers[start:stop].reshape(all_users.shape))
-    for row in range(count):
-        env, at, streams, size = envs[row], start + row, sizes[row, 0, 0], sizes[row, 0, 1]
-        users, beams = all_users[row, 0, :streams], all_beams[row, :size]
-        if row + 1 < count:
-            next_users = all_users[row + 1, 0, : sizes[row + 1, 0, 0]]
-            next_beams = all_beams[row + 1, : sizes[row + 1, 0, 1]]
-            _look_ahead(work.lookahead, state.factors[envs[row + 1]], next_users, next_beams)
-        if state.replaying[env]:
-            gather(work, recorded[env], users, beams)
-        else:
-            block = state.steps[env] // rules.coherence_steps
-            complex_normals(state.fading_keys[env], block * gains.size, scratch, gains.reshape(gains.size))
-            for i in range(streams):
-                for path in range(rank):
-                    put(conjugates, path, i, gains[users[i], path].conjugate())
-            _fade(work, state.factors[env], conjugates, users, beams)
-        for i in range(streams):
-            work.table[SHARES, i] = out.powers[at, i] if has_powers else 1.0 / streams
-        if streams and not _transmit(work, streams, size, rules, has_powers or rules.per_user_power):
-            out.reward[at], played[row] = np.nan, False
-            continue
-        for i in range(streams):
-            out.rates[at, users[i]] = state.last_rate[env, users[i]] = work.table[RATES, i]
-
-        out.reward[at] = _settle(state, rules, env, out.rates[at], ledger[0], work.lookahead)
-        spread_ledger(ledger, out.rates, out.amounts, at)
-        state.steps[env] += 1
-        if state.steps[env] % rules.coherence_steps == 0:  # A new block: old rates say nothing about it.
-            state.last_rate[env].fill(NO_FEEDBACK)
+    scratch = Scratch(
+        workspace(users.shape[2], beams.shape[1]),
+        normals_scratch(receivers * rank),
+        np.empty(receivers * rank, np.complex128),
+        planar(rank, users.shape[2]),
+        np.zeros((1, state.accounts.shape[1]), ENTRY),
+        np.empty((count, 1, 2), np.int64),
+        np.ones(count, np.bool_),
+    )
+    decode_scores(scores, envs[rows], scratch.played, rules.action, out.users, out.beams, scratch.sizes)
+    if len(powers):
+        decode_powers(scores, envs[rows], receivers, out.users, out.powers)
+    _play(state, rules, recorded, envs[rows], out, scratch)
     if len(state.use):
-        count_use(all_users, envs, played, state.use)
+        count_use(out.users, envs[rows], scratch.played, state.use)

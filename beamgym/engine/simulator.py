@@ -3,7 +3,7 @@
 import math
 import warnings
 import zlib
-from collections.abc import Set
+from collections.abc import Callable, Set
 from typing import Any
 
 import numpy as np
@@ -25,7 +25,7 @@ from beamgym.radio.codebooks import Codebook
 from beamgym.stage import Batch, as_pairs
 
 MAX_FACTOR_ENTRIES = 2**28  # 4 GiB of complex numbers
-OBSERVATIONS_PER_THREAD = 96
+OBSERVATIONS_PER_THREAD = 256
 _OF_EVERY_ENV = frozenset(("beam_power", "block_phase", *PER_USER_KEYS))
 
 
@@ -143,17 +143,23 @@ class Simulator:
                 raise InputError(self._too_large) from None
             raise
 
-    def step(self, scores: np.ndarray, active: np.ndarray | None = None) -> Outcome:
+    def step(
+        self, scores: np.ndarray, active: np.ndarray | None = None, early: Observation | None = None
+    ) -> Outcome:
         """Advance the active downlinks (all by default) by one slot, under checked scores (B, F · N + M).
 
-        The other downlinks' rows hold zeros. If it raises, nothing has changed.
+        The other downlinks' rows hold zeros. If it raises, nothing has changed. A fused step's threads may put
+        entries of the next observation into the empty dict ``early``, which spares ``observe`` a hand-over of its own.
         """
         self.require_reset()
         envs = self._all_envs if active is None else np.flatnonzero(active)
         if not len(envs):
             return Outcome(np.zeros(self.batch), {})
         blocks = self._drops.upcoming(envs)
-        self.outcome = reward, info = (self.fused or self.pipeline).step(scores, envs)
+        if self.fused and early is not None and active is None and not blocks:
+            self.outcome = reward, info = self.fused.step(scores, envs, self._begin_users(early, True))
+        else:
+            self.outcome = reward, info = (self.fused or self.pipeline).step(scores, envs)
         if len(envs) < self.batch:
             padded = {key: self._padded(rows, envs) for key, rows in info.items()}
             self.outcome = Outcome(self._padded(reward, envs), padded)
@@ -161,11 +167,15 @@ class Simulator:
         self.pipeline.sounding.advance(envs)
         return self.outcome
 
-    def observe(self, keys: Set[str] | None = None) -> Observation:
-        """The observation of every downlink, in new arrays. With ``keys``, it has only those of its entries."""
-        wanted, observation = self._keys if keys is None else self._keys & keys, {}
-        if not wanted.isdisjoint(_OF_EVERY_ENV):
-            observation = self._observe_users("beam_power" in wanted)
+    def observe(self, keys: Set[str] | None = None, early: Observation | None = None) -> Observation:
+        """The observation of every downlink, in new arrays. With ``keys``, it has only those of its entries.
+
+        ``early`` is what the latest ``step`` has made of it, if nothing has been reset since.
+        """
+        wanted, observation = self._keys if keys is None else self._keys & keys, early or {}
+        if not (observation or wanted.isdisjoint(_OF_EVERY_ENV)):
+            fill = self._begin_users(observation, "beam_power" in wanted)
+            run_in_slices(fill, self.batch, OBSERVATIONS_PER_THREAD)
         if "factors" in wanted:
             observation["factors"] = as_pairs(self.rows.factors)
         if "channel" in wanted:
@@ -186,7 +196,8 @@ class Simulator:
             stamps["estimate"] = drops + (self.steps - self.pipeline.sounding.ages(self._all_envs)).tobytes()
         return stamps
 
-    def _observe_users(self, with_power: bool) -> Observation:
+    def _begin_users(self, observation: Observation, with_power: bool) -> Callable[[int, int], None]:
+        """Add empty arrays for the entries that every env has. Returns what fills a range of their rows."""
         pipeline, source = self.pipeline, self._drops.beam_power
         heard = pipeline.feedback.last_rate
         per_user = np.empty((len(PER_USER_KEYS), *heard.shape), np.float32)
@@ -199,11 +210,10 @@ class Simulator:
                 power[start:stop] = source[start:stop]
             observe_users(*arrays, self._block_length, per_user, phase, start, stop)
 
-        run_in_slices(fill, self.batch, OBSERVATIONS_PER_THREAD)
-        observation = {"beam_power": power, "block_phase": phase}
+        observation["beam_power"], observation["block_phase"] = power, phase
         for row, key in enumerate(PER_USER_KEYS):
             observation[key] = per_user[row]
-        return observation
+        return fill
 
     def channel(self, env: int) -> np.ndarray:
         """The channels g_n (N, M), or (F, N, M) with sub-bands, that one downlink's next step will use."""

@@ -122,9 +122,10 @@ class Pipeline:
         delivery = self.link.transmit(Offer(grant, sinrs, predicted, data_share, *self.traffic.to_send(envs)))
         ledger = self.traffic.serve(envs, delivery, weights)
 
-        self._steps[envs] += 1
+        rows = envs if len(envs) < len(self._steps) else slice(None)  # A slice is several times as quick.
+        self._steps[rows] += 1
         self.feedback.hear(envs, delivery.feedback)
-        self.weighting.weights[envs] = self.weighting.weigh(envs)
+        self.weighting.weights[rows] = self.weighting.weigh(envs)
         reward = self.reward.pay(envs, ledger, before and self._record(before, ledger, grant))
         self.fading.advance(envs)
         info = self._info(ledger, delivery.rates, grant)
@@ -146,12 +147,12 @@ class Pipeline:
         return StepRecord(before, after, weights, rates, served, arrived, lost, users, grant.beams)
 
     def _info(self, ledger: np.ndarray, rates: np.ndarray, grant: Grant) -> Info:
-        amounts = np.empty((3, *rates.shape))
-        spread_ledger(ledger, rates, amounts, 0)
-        info = {"rates": rates, "served": amounts[0], "arrived": amounts[1]}
+        served, arrived, lost = np.empty(rates.shape), np.empty(rates.shape), np.empty(rates.shape)
+        spread_ledger(ledger, rates, served, arrived, lost)
+        info = {"rates": rates, "served": served, "arrived": arrived}
         info["users"], info["beams"] = self._by_band(grant.users), grant.beams
         if self._loses_bits:
-            info["lost"] = amounts[2]
+            info["lost"] = lost
         if grant.powers is not None:
             info["powers"] = self._by_band(grant.powers)
         return info

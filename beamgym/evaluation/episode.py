@@ -15,6 +15,7 @@ import gymnasium as gym
 import numpy as np
 
 from beamgym.engine.lookup import simulators_of
+from beamgym.engine.request import Request
 from beamgym.evaluation.meter import Meter
 from beamgym.evaluation.metrics import BEST_KNOWN, OPTIMUM
 from beamgym.evaluation.players import (
@@ -31,6 +32,7 @@ from beamgym.evaluation.provenance import processor
 from beamgym.evaluation.scenarios import Scenario, episode_steps
 from beamgym.evaluation.wrapping import Wrapper, plays_in_cells, wrap_for
 from beamgym.own import load_entry
+from beamgym.policies.bound import SchedulerPolicy
 from beamgym.policies.functions import role_of
 from beamgym.policies.registry import copy_for_cell, is_ready, resolve
 from beamgym.policies.view import View
@@ -160,6 +162,9 @@ def play_slots(
             deciders += [
                 decider for each in others for decider in own_deciders(each, neighbours.deterministic)
             ]
+        if all(map(_reads_only_views, deciders)):
+            for meter in meters:
+                meter.request = Request(())
         play(deciders, networks)
     # A central model decides for all of its network's cells at once.
     cells_each = 1 if in_cells else simulators_of(envs[0])[0].batch
@@ -174,6 +179,14 @@ def play_slots(
         }
         for meter, own in zip(meters, scored, strict=True)
     ]
+
+
+def _reads_only_views(decider: Decider) -> bool:
+    """Whether no observation is read on its behalf: a solver is asked without one, but its wrappers would get it."""
+    has_wrappers = any(player.wrapped.wrappers for player in decider.players)
+    return isinstance(decider.policy, SchedulerPolicy) and not (
+        has_wrappers or isinstance(decider, BatchDecider)
+    )
 
 
 def _cell_players(setup: PolicySetup, meter: Meter, stack: ExitStack) -> list[CellPlayer]:

@@ -8,6 +8,7 @@ import numpy as np
 
 from beamgym.engine.lookup import simulators_of
 from beamgym.engine.observation import hidden_keys
+from beamgym.engine.request import Request
 from beamgym.errors import InputError
 from beamgym.policies.bound import blanked
 
@@ -33,6 +34,8 @@ class Meter(gym.Wrapper):
         """The time spent in the env."""
         self.knows: str | None = None
         """If set, entries that a policy of this level may not know are blanked before any wrapper sees them."""
+        self.request: Request | None = None
+        """If set, a step's observation need have only the entries that this asks for."""
         self._simulator = simulator = simulators_of(env)[0]
         self._cells = np.arange(simulator.batch) if cell is None else np.array([cell])
         self._served, self._arrived = np.zeros((2, simulator.batch, simulator.config.receivers))
@@ -45,7 +48,8 @@ class Meter(gym.Wrapper):
 
     def step(self, action: Any) -> Any:
         start = time.perf_counter()
-        observation, reward, terminated, truncated, info = self.env.step(action)
+        outcome = self.request.step(self.env, action) if self.request else self.env.step(action)
+        observation, reward, terminated, truncated, info = outcome
         if "served" in info and self.slots < self.limit:
             queues = self._queues().ravel()
             self._served += info["served"]

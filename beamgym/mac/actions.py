@@ -7,7 +7,7 @@ import numpy as np
 
 from beamgym.compute.jit import lean_kernel
 from beamgym.config import System
-from beamgym.mac.schedule import require_full_schedule, top_indices
+from beamgym.mac.schedule import first_shortage, require_full_schedule, top_indices
 from beamgym.radio.grant import NOBODY, Grant
 from beamgym.stage import Batch, Stage, Start
 
@@ -27,16 +27,26 @@ class Scores(Stage):
 
     def __init__(self, batch: Batch) -> None:
         super().__init__(batch)
-        self.layout = self._layout(self.config)
+        config = self.config
+        self.layout = self._layout(config)
+        self._sizes = config.subbands, config.receivers, config.streams, config.beams
 
     @classmethod
     def decode(cls, config: System, scores: np.ndarray, envs: np.ndarray) -> Grant:
         """The grant of the downlinks ``envs``, from a batch's checked scores (B, F · N + M)."""
+        if not cls.flexible:
+            require_full_schedule(config, scores, envs)
         return cls._decoded(config, cls._layout(config), scores, envs, np.ones(len(envs), np.bool_))
 
     def grant(self, scores: np.ndarray, envs: np.ndarray, sending: np.ndarray) -> Grant:
         """``decode``, for a slot that is played. The action is ignored where ``sending`` (E,) is false."""
+        self.require_enough(scores, envs)
         return self._decoded(self.config, self.layout, scores, envs, sending)
+
+    def require_enough(self, scores: np.ndarray, envs: np.ndarray) -> None:
+        """Raise if this action takes more users or beams than the scores of these downlinks allow."""
+        if not self.flexible and first_shortage(scores, envs, *self._sizes)[0] != NOBODY:
+            require_full_schedule(self.config, scores, envs)
 
     @classmethod
     def _layout(cls, config: System) -> tuple[int, float]:
@@ -52,8 +62,6 @@ class Scores(Stage):
         envs: np.ndarray,
         sending: np.ndarray,
     ) -> Grant:
-        if not cls.flexible:
-            require_full_schedule(config, scores, envs)
         count, bands, streams = len(envs), config.subbands, config.streams
         users, beams = np.empty((count, bands, streams), np.int64), np.empty((count, config.beams), np.int64)
         sizes, powers = np.empty((count, bands, 2), np.int64), None

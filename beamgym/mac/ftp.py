@@ -61,7 +61,8 @@ class FileTraffic(RealTraffic):
         So a return is ``ln active_throughput``, times the number of users who have had a file.
         """
         scores = self._active_throughputs(envs)[1]
-        change, self._score[envs] = scores - self._score[envs], scores
+        change = scores - self._score.take(envs)
+        self._score.put(envs, scores)
         return change
 
     def metrics(self, envs: np.ndarray) -> dict[str, Any]:

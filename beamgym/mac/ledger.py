@@ -81,25 +81,24 @@ def enter_delivery(
 
 
 @lean_kernel
-def spread_ledger(ledger: np.ndarray, rates: np.ndarray, amounts: np.ndarray, first: int) -> None:
-    """Write what was served, what arrived and what was lost by receiver, to ``amounts`` (3, E, N).
+def spread_ledger(
+    ledger: np.ndarray, rates: np.ndarray, served: np.ndarray, arrived: np.ndarray, lost: np.ndarray
+) -> None:
+    """Write a ledger's amounts by receiver, (E, N) each.
 
-    The ledger's rows are those from ``first`` on. A user's receivers share what it was served as they share its
-    ``rates`` (E, N), and its other amounts evenly.
+    A user's receivers share what it was served as they share its ``rates``, and its other amounts evenly.
     """
     width = rates.shape[1] // ledger.shape[1]
-    for row in range(first, first + len(ledger)):
+    for row in range(len(ledger)):
         for n in range(ledger.shape[1]):
-            entry = ledger[row - first, n]
+            entry = ledger[row, n]
             if width == 1:
-                amounts[0, row, n], amounts[1, row, n] = entry.served, entry.arrived
-                amounts[2, row, n] = entry.lost
+                served[row, n], arrived[row, n], lost[row, n] = entry.served, entry.arrived, entry.lost
                 continue
             share = entry.served / entry.rate if entry.served > 0.0 else 0.0
             for receiver in range(n * width, (n + 1) * width):
-                amounts[0, row, receiver] = rates[row, receiver] * share
-                amounts[1, row, receiver] = entry.arrived / width
-                amounts[2, row, receiver] = entry.lost / width
+                served[row, receiver] = rates[row, receiver] * share
+                arrived[row, receiver], lost[row, receiver] = entry.arrived / width, entry.lost / width
 
 
 @lean_kernel

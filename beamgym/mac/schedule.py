@@ -77,7 +77,7 @@ def _all_valid(scores: np.ndarray) -> bool:
 
 
 @lean_kernel
-def _first_shortage(
+def first_shortage(
     scores: np.ndarray, envs: np.ndarray, bands: int, receivers: int, streams: int, beams: int
 ) -> tuple[int, int, int]:
     """The first downlink and sub-band with too few scores above −inf, and their number. The beams are sub-band F."""
@@ -93,7 +93,7 @@ def _first_shortage(
 def require_full_schedule(config: System, scores: np.ndarray, envs: np.ndarray) -> None:
     """Raise unless a batch's scores (B, F · N + M) allow Ns users and K beams in each of the downlinks ``envs``."""
     bands = config.subbands
-    env, band, count = _first_shortage(scores, envs, bands, config.receivers, config.streams, config.beams)
+    env, band, count = first_shortage(scores, envs, bands, config.receivers, config.streams, config.beams)
     if env != NOBODY:
         wanted, what = (config.streams, "users") if band < bands else (config.beams, "beams")
         place = f" in sub-band {band}" * (band < bands > 1) + f" of sub-env {env}" * (len(scores) > 1)

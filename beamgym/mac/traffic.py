@@ -69,11 +69,17 @@ class RealTraffic(Traffic):
         self.buffers[env], self.delays[env] = 0, 0
 
     def backlog(self, envs: np.ndarray) -> np.ndarray:
-        return self.queues[envs] + self.resend[envs]
+        return self._standing(envs)[0]
 
     def to_send(self, envs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        queues = self.queues[envs]
-        return queues, self.users["accepted"][envs] - queues
+        standing = self._standing(envs)
+        return standing[1], standing[2]
+
+    def _standing(self, envs: np.ndarray) -> np.ndarray:
+        """The backlogs, the queues and their positions in the streams, (3, E, U)."""
+        standing = np.empty((3, len(envs), self.config.users))
+        _read_queues(self.users, envs, standing)
+        return standing
 
     def admit(self, envs: np.ndarray, delivery: Delivery, ledger: np.ndarray) -> None:
         sizes, counts = self.arrivals(envs)
@@ -118,6 +124,15 @@ class RealTraffic(Traffic):
             "unfinished": int(buffers["failed"].sum() + still_open * (self.deadline == NO_DEADLINE)),
         }
         return {**super().metrics(envs), "packet_delays": delays}
+
+
+@lean_kernel
+def _read_queues(users: np.ndarray, envs: np.ndarray, out: np.ndarray) -> None:
+    for row in range(len(envs)):
+        for n in range(users.shape[1]):
+            account = users[envs[row], n]
+            out[0, row, n], out[1, row, n] = account.queue + account.resend, account.queue
+            out[2, row, n] = account.accepted - account.queue
 
 
 @lean_kernel

@@ -102,7 +102,16 @@ class VideoTraffic(RealTraffic):
 
 
 def _late_shares(buffers: np.ndarray) -> np.ndarray:
-    return buffers["known_late"] / np.maximum(buffers["retired"], 1)
+    shares = np.empty(buffers.shape)
+    _share_late(buffers, shares)
+    return shares
+
+
+@lean_kernel
+def _share_late(buffers: np.ndarray, shares: np.ndarray) -> None:
+    for row in range(len(buffers)):
+        for user in range(buffers.shape[1]):
+            shares[row, user] = buffers[row, user].known_late / max(buffers[row, user].retired, 1)
 
 
 @lean_kernel

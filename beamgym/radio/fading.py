@@ -6,15 +6,16 @@ from typing import ClassVar
 
 import numpy as np
 
-from beamgym.compute.draws import complex_normal
-from beamgym.compute.jit import lean_kernel
+from beamgym.compute.draws import complex_normals, normals_scratch
+from beamgym.compute.jit import kernel, lean_kernel
 from beamgym.compute.threads import run_in_slices
 from beamgym.config import System, setting, whole
 from beamgym.errors import InputError
 from beamgym.own import OwnCode, slot_generator
 from beamgym.stage import Batch, Stage, Start
 
-DRAWS_PER_THREAD = 7_000
+DRAWS_PER_THREAD = 20_000
+_DRAWS_PER_CALL = 16  # So many needless draws cost as much as starting again after them.
 
 
 class Fading(Stage, ABC):
@@ -53,17 +54,22 @@ class Fading(Stage, ABC):
 
 
 @lean_kernel
-def draw_gains(key: np.uint64, block: int, receiver: int, receivers: int, gains: np.ndarray) -> None:
-    """Write one receiver's gains (rank,) in one block."""
-    for path in range(len(gains)):
-        gains[path] = complex_normal(key, (block * receivers + receiver) * len(gains) + path)
+def draw_gains(
+    key: np.uint64, block: int, rows: np.ndarray, rank: int, scratch: tuple, gains: np.ndarray
+) -> None:
+    """Write at least these ``rows``, which increase, of one block's ``gains`` (distinct · rank,)."""
+    first = 0
+    for last in range(len(rows)):
+        if last + 1 == len(rows) or (rows[last + 1] - rows[last] - 1) * rank > _DRAWS_PER_CALL:
+            start, stop, first = rows[first] * rank, (rows[last] + 1) * rank, last + 1
+            complex_normals(key, block * len(gains) + start, scratch, gains[start:stop])
 
 
-@lean_kernel
+@kernel
 def _block_gains(keys: np.ndarray, blocks: np.ndarray, gains: np.ndarray, start: int, stop: int) -> None:
+    scratch = normals_scratch(gains.shape[1])
     for row in range(start, stop):
-        for receiver in range(gains.shape[1]):
-            draw_gains(keys[row], blocks[row], receiver, gains.shape[1], gains[row, receiver])
+        complex_normals(keys[row], blocks[row] * gains.shape[1], scratch, gains[row])
 
 
 class BlockFading(Fading):
@@ -75,7 +81,9 @@ class BlockFading(Fading):
     def gains(self, envs: np.ndarray) -> np.ndarray:
         blocks = self.steps[envs] // self.coherence_steps
         gains = np.empty((len(envs), self.distinct, self.batch.rank), np.complex128)
-        fill = partial(_block_gains, self.keys[envs], blocks, gains)
+        fill = partial(
+            _block_gains, self.keys[envs], blocks, gains.reshape(len(envs), self.distinct * self.batch.rank)
+        )
         run_in_slices(fill, len(envs), -(-DRAWS_PER_THREAD // self.steady[0].size))
         if self.config.steady_los:
             steady = self.steady[envs, :: self.sharing]

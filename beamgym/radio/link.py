@@ -139,36 +139,56 @@ class Shannon(Link):
         return np.log1p(sinrs) / math.log(2)
 
     def transmit(self, offer: Offer) -> Delivery:
-        grant, receivers = offer.grant, self.config.receivers
-        rates = self._band_rates(offer).mean(axis=1) * offer.data_share[:, None]
-        bands = grant.spread(np.ones(grant.users.shape), receivers).sum(axis=1)
-        served = np.minimum(self.by_user(rates), offer.queued)
+        grant, shape = offer.grant, offer.queued.shape
+        by_receiver, by_user = np.zeros((2, shape[0], self.config.receivers)), np.zeros((4, *shape))
+        _add_up_rates(
+            grant.users, self._place_rates(offer), offer.data_share, offer.queued, by_receiver, by_user
+        )
+        served, nothing = by_user[0], by_user[3]
         if self.config.follows_packets:
-            self._smooth_link_rate(
-                grant.envs, self.by_user(bands) / self.config.subbands, self.by_user(rates)
-            )
-        nothing, no_blocks = np.zeros_like(served), np.empty((*served.shape, 0), PENDING)
-        feedback = np.where(bands, rates, NO_FEEDBACK)
+            self._smooth_link_rate(grant.envs, by_user[1], by_user[2])
+        heard = nothing, served, nothing, np.empty((*shape, 0), PENDING)
         return Delivery(
-            rates,
-            feedback,
-            served,
-            served,
-            nothing,
-            offer.position,
-            nothing,
-            nothing,
-            served,
-            nothing,
-            no_blocks,
+            by_receiver[0], by_receiver[1], served, served, nothing, offer.position, nothing, *heard
         )
 
-    def _band_rates(self, offer: Offer) -> np.ndarray:
-        """Each receiver's rate on each sub-band, (E, F, N)."""
-        rates, scheduled = np.zeros_like(offer.sinrs), offer.grant.users != NOBODY
+    def _place_rates(self, offer: Offer) -> np.ndarray:
+        """The rate (E, F, Ns) in each place of the grant. Those of unused places do not count."""
+        if self.is_shannon:
+            return self.rate(offer.sinrs)
+        rates, scheduled = np.zeros(offer.sinrs.shape), offer.grant.users != NOBODY
         if scheduled.any():
             rates[scheduled] = self.rate(offer.sinrs[scheduled])
-        return offer.grant.spread(rates, self.config.receivers)
+        return rates
+
+
+@lean_kernel
+def _add_up_rates(
+    users: np.ndarray,
+    place_rates: np.ndarray,
+    data_share: np.ndarray,
+    queued: np.ndarray,
+    by_receiver: np.ndarray,
+    by_user: np.ndarray,
+) -> None:
+    """Fill zeros with the receivers' rates and feedback, and the users' served data, shares of the band and rates."""
+    bands, receivers = users.shape[1], by_receiver.shape[2]
+    width = receivers // queued.shape[1]
+    for row in range(len(users)):
+        rates, feedback = by_receiver[0, row], by_receiver[1, row]
+        for band in range(bands):
+            for place, receiver in enumerate(users[row, band]):
+                if receiver != NOBODY:
+                    rates[receiver] += place_rates[row, band, place]
+                    feedback[receiver] += 1.0  # For now, it counts the sub-bands.
+        for n in range(queued.shape[1]):
+            granted = rate = 0.0
+            for receiver in range(n * width, (n + 1) * width):
+                rates[receiver] = rates[receiver] / bands * data_share[row]
+                granted, rate = granted + feedback[receiver], rate + rates[receiver]
+                feedback[receiver] = rates[receiver] if feedback[receiver] else NO_FEEDBACK
+            by_user[0, row, n] = min(rate, queued[row, n])
+            by_user[1, row, n], by_user[2, row, n] = granted / bands, rate
 
 
 class OwnLink(Shannon):
@@ -195,13 +215,13 @@ class OwnLink(Shannon):
     def rate(self, sinrs: np.ndarray) -> np.ndarray:
         return self._code.call(None, sinrs.shape, sinrs.copy())
 
-    def _band_rates(self, offer: Offer) -> np.ndarray:
+    def _place_rates(self, offer: Offer) -> np.ndarray:
         if not self._code.has_state:
-            return super()._band_rates(offer)
+            return super()._place_rates(offer)
         grant, receivers = offer.grant, self.config.receivers
         sinrs, shape = grant.spread(offer.sinrs, receivers), (*self.config.band_shape, receivers)
         rows = zip(grant.envs.tolist(), sinrs, strict=True)
         rates = np.reshape(
             [self._code.call(env, shape, row.reshape(shape)) for env, row in rows], sinrs.shape
         )
-        return rates * grant.spread(np.ones(grant.users.shape), receivers)
+        return np.take_along_axis(rates, grant.users, axis=2)
