@@ -14,6 +14,7 @@ PARTS = {
     "nr": nr_speed.steps,
     "network": network_speed.slots,
     "stages": speed.stages,
+    "observations": speed.observations,
     "solvers": speed.solvers,
     "agents": speed.agent_decisions,
     "rzf": speed.precoders,

@@ -11,7 +11,9 @@ import numpy as np
 
 import beamgym
 from beamgym.compute.threads import thread_count
+from beamgym.engine.request import Request
 from beamgym.policies.bound import SchedulerPolicy
+from beamgym.wrappers import PerUser, VectorPerUser
 from benchmarks.plain_step import PlainDownlink, plain_rates
 from benchmarks.timing import Table, duration, median_seconds
 from tests.oracles.literal_igs import literal_igs
@@ -109,13 +111,14 @@ def numpy_rzf(matrices: np.ndarray, power: float) -> np.ndarray:
 
 
 def stages() -> Table:
-    """Each row changes one stage, so the fused kernel does not run. The plain step is that of ``steps``."""
+    """Each row changes one stage. The fused kernel takes all but the last two. The plain step is that of ``steps``."""
     changes: dict[str, dict[str, Any]] = {
         f'`{keyword}="{name}"`': {keyword: name}
         for keyword, name in [
             *(("precoder", name) for name in ("zf", "mrt")),
             *(("action", name) for name in ("flexible", "powers")),
             ("weighting", "pf"),
+            ("precoder", "robust-rzf"),
         ]
     }
     changes["a user's RZF in NumPy"] = {"precoder": numpy_rzf}
@@ -135,6 +138,38 @@ def stages() -> Table:
         for name, taken in {"plain NumPy step": plain, **each}.items()
     ]
     return [[f"{ENVS} envs, per env step", "time", "against plain NumPy"], *rows]
+
+
+def observations() -> Table:
+    """What a reader saves by asking for a part of the observation. Any unknown wrapper makes it take the whole."""
+    rows = [["reader, per env step", "whole observation", "only what it reads", "ratio"]]
+
+    def add(name: str, steps: int, whole: Callable[[], object], part: Callable[[], object]) -> None:
+        times = median_seconds({"whole": whole, "part": part}).values()
+        rows.append([name, *(duration(each / steps) for each in times), f"{np.divide(*times):.2f}×"])
+
+    for env_id, count in (("BeamSched-NR-v1", 1), ("BeamSched-NR-v1", 32), ("BeamSched-Network-v0", 21)):
+        if count == 1:
+            env: Any = gym.make(env_id).unwrapped
+            wrapped: list[Any] = [PerUser(gym.Wrapper(env)), PerUser(env)]
+        else:
+            env = gym.make_vec(env_id, count, max_episode_steps=-1)
+            wrapped = [VectorPerUser(gym.vector.VectorWrapper(env)), VectorPerUser(env)]
+        env.reset(seed=0)
+        slots, name = 20 * max(5 // count, 1), f"{count} × `{env_id}`"  # whole periods of sounding
+        actions = np.random.default_rng(0).uniform(-1, 1, (slots, *env.action_space.shape))
+        scores = actions[..., : -env.config.num_antennas]
+        add(f"`PerUser`, {name}", slots * count, *(partial(play, each.step, scores) for each in wrapped))
+        steppers = env.step, partial(Request(()).step, env)
+        add(f"no reader, {name}", slots * count, *(partial(play, step, actions) for step in steppers))
+    episode = partial(beamgym.evaluate, "robust-greedy", "BeamSched-NR-v1", 1, max_episode_steps=400)
+    add(
+        "`evaluate` of `robust-greedy`, `BeamSched-NR-v1`",
+        400,
+        partial(episode, wrappers=[gym.Wrapper]),
+        episode,
+    )
+    return rows
 
 
 def solvers() -> Table:

@@ -6,7 +6,9 @@ import gymnasium as gym
 import numpy as np
 import pytest
 
+import beamgym
 from beamgym.engine.request import Request
+from beamgym.engine.simulator import Simulator
 from beamgym.wrappers import PerUser, VectorPerUser
 
 SMALL = {"users": 3, "streams": 2, "beams": 3, "csi_period": 5, "max_episode_steps": 13}
@@ -141,3 +143,13 @@ def test_so_does_its_vector_form_across_episodes_and_new_keywords(mode):
         np.testing.assert_equal(rows, expected)
         np.testing.assert_equal(list(info.get("final_obs", ())), list(expected_info.get("final_obs", ())))
     assert env._request.lasting and not usual._request.lasting and env.unwrapped.config.tx_power_dbm == 30
+
+
+def test_a_solvers_episode_makes_no_observation_after_the_reset_unless_it_has_wrappers(monkeypatch):
+    steps, observe = [], Simulator.observe
+    monkeypatch.setattr(Simulator, "observe", lambda self: steps.append(self.steps[0]) or observe(self))
+    keywords = {"env_id": "BeamSched-Small-v0", "episodes": 1, "max_episode_steps": 5, "optimum": False}
+    bare = beamgym.evaluate("random", **keywords)
+    assert set(steps) == {0}
+    assert beamgym.evaluate("random", wrappers=[Spy], **keywords).geomean_rate == bare.geomean_rate
+    assert set(steps) == set(range(6))

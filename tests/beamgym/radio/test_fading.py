@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from beamgym import BeamSchedEnv
+from beamgym import BeamSchedEnv, rzf_rates
 from tests.oracles.fixed_channels import FixedChannels, complex_normal
 
 SIZE = {"antennas": 4, "users": 3, "streams": 2}
@@ -114,3 +114,13 @@ def test_each_episode_has_its_own_fading_even_on_the_same_users():
     firsts = np.array(firsts)
     assert stats.kstest(np.abs(firsts) ** 2, "expon").pvalue > 1e-3
     assert abs(np.mean(firsts[1:] * firsts[:-1].conj())) < 4 / 1000**0.5
+
+
+@pytest.mark.parametrize("paths", [1, 9])
+def test_the_fused_step_draws_the_gains_of_a_few_scattered_users_as_the_stage_does(paths):
+    env = BeamSchedEnv(antennas=6, users=90, streams=5, paths=paths, coherence_steps=1)
+    env.reset(seed=0)
+    for action in np.random.default_rng(0).normal(size=(20, 96)):
+        channel, info = env.channel, env.step(action)[4]
+        expected = rzf_rates(channel[np.ix_(info["users"], info["beams"])].conj(), env.total_power)
+        np.testing.assert_allclose(info["rates"][info["users"]], expected, rtol=1e-9)
