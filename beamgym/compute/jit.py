@@ -21,9 +21,12 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 # The versions on which the tests have passed with the shortcuts. Any other compiles the same kernels, more slowly.
 SHORTCUT_VERSIONS = ((0, 68),)
 if numba.version_info.short in SHORTCUT_VERSIONS:
-    from beamgym.compute.compiler import KernelCompiler, shortcuts
+    from beamgym.compute.compiler import KernelCompiler, has_records, shortcuts
 else:
     KernelCompiler, shortcuts = Compiler, nullcontext  # type: ignore[misc, assignment]
+
+    def has_records(kinds: Any) -> bool:
+        return False
 
 
 def kernel(function: Function) -> Function:
@@ -90,7 +93,8 @@ class _Cached(CPUDispatcher):
         with global_compiler_lock:
             if not isinstance(signature, tuple) or signature in self.overloads:
                 return super().compile(signature)
-            key = cache_key(self, signature)
+            # How a kernel takes its arguments is part of the key, since its callers are compiled apart from it.
+            key = cache_key(self, (*signature, "by address") if has_records(signature) else signature)
             # The linker treats equally named symbols as one function, even if they come from different caches.
             name, self.py_func.__qualname__ = self.py_func.__qualname__, f"{self.__name__}_{key}"
             try:

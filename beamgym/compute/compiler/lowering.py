@@ -12,7 +12,16 @@ from numba.core.cpu import CPUContext
 from numba.core.lowering import Lower
 from numba.core.runtime.context import NRTContext
 
-_WITHOUT_EFFECT = (llvm.ExtractValue, llvm.InsertValue, llvm.GEPInstr, llvm.LoadInstr, llvm.AllocaInstr)
+from beamgym.compute.compiler.records import Received, is_record
+
+_WITHOUT_EFFECT = {
+    llvm.ExtractValue,
+    llvm.InsertValue,
+    llvm.GEPInstr,
+    llvm.LoadInstr,
+    llvm.AllocaInstr,
+    Received,
+}
 
 
 class _Builder(llvm.IRBuilder):
@@ -22,6 +31,8 @@ class _Builder(llvm.IRBuilder):
             if whole.indices[0] == index:
                 return whole.value
             whole = whole.aggregate
+        if isinstance(whole, Received) and isinstance(index, int):
+            return whole.member(self, index)
         return super().extract_value(whole, index, name)
 
 
@@ -93,6 +104,8 @@ class KernelLower(Lower):
     def setup_function(self, description: Any) -> None:
         super().setup_function(description)
         self.builder.__class__ = _Builder
+        if self.context.enable_nrt and is_record(description.restype):
+            self.function.attributes.add("noinline")  # the mark that ``machine_code`` looks for
 
     def lower_normal_function(self, description: Any) -> None:
         super().lower_normal_function(description)
@@ -148,5 +161,5 @@ class KernelLower(Lower):
         return self._constant[name] if name in self._constant else super().loadvar(name)
 
     def delvar(self, name: str) -> None:
-        if name not in self._constant:
+        if name not in self._constant and self._is_counted(name):
             super().delvar(name)

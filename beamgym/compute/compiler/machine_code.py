@@ -30,6 +30,26 @@ def optimising_once(codegen: Any) -> Iterator[None]:
         codegen._library_class = usual
 
 
+@contextmanager
+def without_llvm_timers() -> Iterator[None]:
+    """In this block, do not report each call of LLVM to Numba's timers. Most calls take less time than that."""
+    lock = llvm.ffi.lib._lock
+    with lock._lock:  # No other thread is between the start and the end of a call.
+        usual, lock._cblist = lock._cblist, []
+    try:
+        yield
+    finally:
+        with lock._lock:
+            lock._cblist = usual + lock._cblist
+
+
+def _only_moves_arrays(function: Any) -> bool:
+    """Whether it takes a kernel's arguments from Python, or is marked as making a record. Optimising gains nothing."""
+    return function.name.startswith(_PYTHON_WRAPPER) or any(
+        b"noinline" in each for each in function.attributes
+    )
+
+
 class _Library(JITCodeLibrary):
     """The code of one function, and of those that it calls."""
 
@@ -46,6 +66,10 @@ class _Library(JITCodeLibrary):
         passes.add_instruction_combine_pass()
         passes.add_refprune_pass()
         passes.run(module, self._codegen._pass_builder())
+        for function in module.functions:
+            if not function.is_declaration and _only_moves_arrays(function):
+                function.add_function_attribute("noinline")
+                function.add_function_attribute("optnone")
 
     def finalize(self) -> None:
         module = self._final_module
@@ -58,8 +82,10 @@ class _Library(JITCodeLibrary):
         super().finalize()
 
     def _optimize_final_module(self) -> None:
+        """Numba would first tidy up once more."""
         if not self._only_linked:
-            super()._optimize_final_module()
+            passes, builder = self._codegen._module_pass_manager()
+            passes.run(self._final_module, builder)
 
     def _finalize_final_module(self) -> None:
         """Of code that is only linked, load just the variables in which Numba will set each function's globals."""

@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 from numba import types
-from numba.core import ir
+from numba.core import errors, ir
 from numba.core.compiler import Compiler
 from numba.core.compiler_machinery import register_pass
 from numba.core.targetconfig import ConfigStack
 from numba.core.typed_passes import NativeLowering, NopythonRewrites
 from numba.core.untyped_passes import InlineClosureLikes
 
+from beamgym.compute.compiler.direct import direct_call, direct_implementation
 from beamgym.compute.compiler.lowering import KernelContext, KernelLower
 
 _PLAIN = (types.Number, types.Boolean, types.Array, types.SliceType)
@@ -35,8 +36,24 @@ def remembering_calls() -> Iterator[None]:
         del types.Function.get_call_type
 
 
+@contextmanager
+def plain_errors() -> Iterator[None]:
+    """In this block, leave Numba's errors uncoloured. It makes one for each candidate that does not fit a call."""
+    colours = vars(errors.termcolor())
+    is_outermost = "_markup" not in colours
+    colours["_markup"] = lambda message, *_, **__: message
+    try:
+        yield
+    finally:
+        if is_outermost:
+            del colours["_markup"]
+
+
 def _remembered_call(function: Any, context: Any, arguments: Any, keywords: Any) -> Any:
     resolve, flags = super(types.Function, function).get_call_type, ConfigStack.top_or_none()
+    if not keywords and (direct := direct_call(function.typing_key, context, arguments)):
+        signature, function._impl_keys[direct[0].args] = direct
+        return signature
     if keywords or flags is None or not all(map(_is_plain, arguments)):
         return resolve(context, arguments, keywords)
     key = (
@@ -47,7 +64,8 @@ def _remembered_call(function: Any, context: Any, arguments: Any, keywords: Any)
     )  # An implementation inherits the caller's flags.
     if key not in _calls:
         signature = resolve(context, arguments, keywords)
-        _calls[key] = signature, function.get_impl_key(signature)
+        own = direct_implementation(function.typing_key, signature)
+        _calls[key] = signature, own or function.get_impl_key(signature)
     signature, implementation = _calls[key]
     function._impl_keys[signature.args] = implementation  # Resolving a call leaves this for the lowering.
     return signature
