@@ -14,7 +14,7 @@ from agents.moves.narrow import deciding as narrow_deciding
 from agents.moves.narrow import memory as narrow_memory
 from agents.moves.weights import KNOWS, LAYOUTS, MoveWeights, kind_for
 from agents.policy import Agent, Observation
-from beamgym.compute.threads import run_in_slices
+from beamgym.compute.tickets import run_with_tickets
 from beamgym.engine.observation import observed_entries
 from beamgym.errors import InputError
 from beamgym.policies.view import View
@@ -39,6 +39,8 @@ def _finite(values: np.ndarray) -> np.ndarray:
 
 class MoveAgent(Agent):
     """A move network's ``weights`` as a policy, for the env of ``view``."""
+
+    plays_cells_together = True
 
     def __init__(self, weights: MoveWeights, view: View) -> None:
         super().__init__(view.config, KNOWS[weights.kind])
@@ -91,7 +93,9 @@ class MoveAgent(Agent):
         kept = samples or [Sample(np.zeros(batch, np.int64), *self._no_sample) for _ in self.sampled]
         # Numba takes plain tuples from Python faster than named ones.
         given = tuple(self.setup), inputs, state, tuple(guide), tuple(map(tuple, kept)), tuple(result)
-        run_in_slices(partial(KERNELS[self.weights.kind], self._networks, given), batch, DECISIONS_PER_THREAD)
+        run_with_tickets(
+            partial(KERNELS[self.weights.kind], self._networks, given), batch, DECISIONS_PER_THREAD
+        )
         return result
 
     def predict(

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from agents.moves.perceptrons import Packed, apply, input_table
+from agents.moves.perceptrons import Packed, finish, input_table
 from beamgym.compute.dense import table
 from beamgym.compute.draws import uniform
 from beamgym.compute.jit import kernel, lean_kernel
@@ -89,7 +89,9 @@ def new_sample(batch: int, turns: int, moves: int, features: int, streams: int, 
 @kernel
 def new_turn(network: Packed, moves: int, streams: int, beams: np.ndarray) -> Turn:
     """Empty tables for so many ``moves``, on a schedule whose beams will be in the array ``beams``."""
-    move_users, move_beams = np.full((2, moves), NOBODY)
+    move_users, move_beams = np.empty(moves, np.int64), np.empty(moves, np.int64)
+    for move in range(moves):
+        move_users[move] = move_beams[move] = NOBODY
     users = np.empty(streams, np.int64)
     return Turn(input_table(network, moves), table(1, moves), move_users, move_beams, users, beams)
 
@@ -103,9 +105,12 @@ def note_inputs(out: np.ndarray, inputs: np.ndarray) -> None:
 
 
 @lean_kernel
-def value_moves(chooser: Chooser, turn: Turn, count: int) -> None:
-    """Run the perceptron on the first ``count`` moves. A value of NaN becomes the worst, so the move stays open."""
-    apply(chooser.network, turn.features, turn.values, chooser.hidden, count)
+def value_moves(chooser: Chooser, turn: Turn, count: int, begun: np.ndarray, known: int) -> None:
+    """Run the perceptron on the first ``count`` moves. A value of NaN becomes the worst, so the move stays open.
+
+    The first ``known`` features have been ``begun``.
+    """
+    finish(chooser.network, turn.features, turn.values, chooser.hidden, begun, known, count)
     values = turn.values[0]
     for move in range(count):
         values[move] = values[move] if values[move] > WORST else WORST
@@ -121,7 +126,8 @@ def _keep(sample: Sample, env: int, place: int, turn: Turn, count: int, best: in
     values, kept = turn.values[0], sample.moves[env, place]
     for move in range(count):
         values[move] += KEPT_TEMPERATURE * _gumbel(key, move)
-    kept.fill(NOBODY)
+    for rank in range(len(kept)):
+        kept[rank, 0] = kept[rank, 1] = NOBODY
     for rank in range(len(kept)):
         if values[best] <= CLOSED:
             break

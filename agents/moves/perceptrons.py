@@ -15,7 +15,7 @@ from typing import Annotated, Any, TypeVar, get_type_hints
 
 import numpy as np
 
-from beamgym.compute.dense import NO_FLOOR, ROW_BLOCK, fill_row, product, table
+from beamgym.compute.dense import NO_FLOOR, ROW_BLOCK, fill_row, finish_product, product, table
 from beamgym.compute.jit import kernel, lean_kernel
 from beamgym.compute.simd_real import SINGLES
 
@@ -85,14 +85,37 @@ def hidden_table(networks: tuple[Packed, ...], columns: int) -> np.ndarray:
 
 
 @lean_kernel
-def apply(network: Packed, inputs: np.ndarray, out: np.ndarray, hidden: np.ndarray, columns: int) -> None:
-    """Write the outputs for each column of an ``input_table``, with the help of a ``hidden_table``."""
+def begin(network: Packed, inputs: np.ndarray, begun: np.ndarray, known: int, columns: int) -> None:
+    """Write to ``begun`` the first layer's sums over the first ``known`` inputs, for as long as those stay."""
+    weights, sizes = network
+    product(begun, weights[0], inputs, sizes[1], known, columns, NO_FLOOR)
+
+
+@lean_kernel
+def finish(
+    network: Packed,
+    inputs: np.ndarray,
+    out: np.ndarray,
+    hidden: np.ndarray,
+    begun: np.ndarray,
+    known: int,
+    columns: int,
+) -> None:
+    """``apply``, after ``begin``. It gives the same results, bit for bit."""
     weights, sizes = network
     half, source = len(hidden) // 2, inputs
     for layer in range(len(weights)):
-        is_last = layer == len(weights) - 1
+        is_last, start = layer == len(weights) - 1, 0 if layer else known
         target = out if is_last else hidden[layer % 2 * half :]
         fill_row(source, sizes[layer], 1.0, columns)
         floor = NO_FLOOR if is_last else np.float32(0.0)
-        product(target, weights[layer], source, sizes[layer + 1], sizes[layer] + 1, columns, floor)
+        finish_product(
+            target, begun, weights[layer], source, sizes[layer + 1], start, sizes[layer] + 1, columns, floor
+        )
         source = target
+
+
+@lean_kernel
+def apply(network: Packed, inputs: np.ndarray, out: np.ndarray, hidden: np.ndarray, columns: int) -> None:
+    """Write the outputs for each column of an ``input_table``, with the help of a ``hidden_table``."""
+    finish(network, inputs, out, hidden, hidden, 0, columns)

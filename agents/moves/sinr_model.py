@@ -39,7 +39,9 @@ class SinrModel(NamedTuple):
 @kernel
 def new_sinr_model(streams: int, moves: int) -> SinrModel:
     """Empty tables for up to so many users and moves."""
-    errors, leaks = np.ones(streams + 1, np.float32), np.zeros(streams + 1, np.float32)
+    errors, leaks = np.zeros(streams + 1, np.float32), np.zeros(streams + 1, np.float32)
+    for j in range(streams + 1):
+        errors[j] = 1.0
     drop, coupling, sinrs = table(streams + 1, moves), table(streams + 1, moves), table(streams + 1, moves)
     terms = table(3 * (streams + 1), 1)[: 3 * (streams + 1)].reshape((streams + 1, 3, SINGLES))
     return SinrModel(errors, leaks, drop, coupling, table(1, moves), sinrs, table(1, moves), terms)

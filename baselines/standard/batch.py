@@ -38,7 +38,7 @@ def greedy_actions(slots: Slot, beams: int, actions: np.ndarray) -> None:
 def _decide(given: tuple, beams: int, actions: np.ndarray, tickets: np.ndarray) -> None:
     slots = Slot(*given)
     count, bands, receivers, antennas = slots.estimate.shape
-    every_beam = np.empty(antennas, np.int64)
+    every_beam, nobody = np.empty(antennas, np.int64), np.empty((0, 0), np.int64)
     for beam in range(antennas):
         every_beam[beam] = beam
     while True:
@@ -67,7 +67,7 @@ def _decide(given: tuple, beams: int, actions: np.ndarray, tickets: np.ndarray) 
             slots.spare_antennas,
             slots.precoder_error[row],
         )
-        shortlisted = np.empty((0, 0), np.int64)
+        shortlisted = nobody
         if has_beams_to_spare(slot, beams, False):
             shortlisted = greedy_users(slot, every_beam)[0]
         selected = beams_for(slot, beams, shortlisted)

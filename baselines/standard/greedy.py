@@ -4,7 +4,7 @@ import numpy as np
 
 from baselines.standard.rank_one import try_users
 from baselines.standard.slot import Slot, serve, wanting
-from baselines.standard.work import load_candidates, new_work, swap_candidates
+from baselines.standard.work import Work, load_candidates, new_work, swap_candidates
 from beamgym.compute.jit import kernel, lean_kernel
 from beamgym.radio.grant import NOBODY
 
@@ -34,10 +34,23 @@ def _best(values: np.ndarray, users: np.ndarray) -> int:
 def greedy_users(slot: Slot, beams: np.ndarray) -> tuple[np.ndarray, float]:
     """The users (F, Ns) on these ``beams``, padded with −1, and their weighted sum rate."""
     bands, receivers, _ = slot.estimate.shape
-    users, total = np.full((bands, slot.streams), NOBODY), 0.0
-    work, need, sinrs = new_work(slot, len(beams), receivers), slot.need.copy(), np.empty(slot.streams)
+    users, need, sinrs = (
+        np.empty((bands, slot.streams), np.int64),
+        np.empty(len(slot.need)),
+        np.empty(slot.streams),
+    )
     candidates, chosen = np.empty(receivers, np.int64), np.empty(slot.streams, np.int64)
-    for band in range(bands):
+    return users, _fill(
+        new_work(slot, len(beams), receivers), slot, beams, users, (need, sinrs, candidates, chosen)
+    )
+
+
+@lean_kernel
+def _fill(work: Work, slot: Slot, beams: np.ndarray, users: np.ndarray, scratch: tuple) -> float:
+    (need, sinrs, candidates, chosen), total = scratch, 0.0
+    for user in range(len(need)):
+        need[user] = slot.need[user]
+    for band in range(len(users)):
         offered, count, value = wanting(slot, need, candidates), 0, 0.0
         load_candidates(work, slot, band, candidates[:offered], beams, need)
         while count < min(slot.streams, offered):
@@ -55,8 +68,10 @@ def greedy_users(slot: Slot, beams: np.ndarray) -> tuple[np.ndarray, float]:
         for j in range(count):
             users[band, j] = candidates[chosen[j]]
             serve(slot, need, users[band, j], sinrs[j])
+        for j in range(count, slot.streams):
+            users[band, j] = NOBODY
         total += value
-    return users, total
+    return total
 
 
 @kernel

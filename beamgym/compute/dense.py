@@ -7,9 +7,13 @@ results spill into the padding.
 from typing import Any
 
 import numpy as np
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
 
 from beamgym.compute.jit import kernel, lean_kernel
-from beamgym.compute.simd_real import SINGLES, larger, read, repeated_single, write
+from beamgym.compute.simd_real import SINGLES, read, repeated_single, write
+from beamgym.compute.tiles import HALF_VECTOR, TILE_ROWS, narrow_tile, wide_tile
 
 ROW_BLOCK = 8
 NO_FLOOR: Any = np.float32(-np.inf)
@@ -30,23 +34,49 @@ def table(rows: int, columns: int) -> np.ndarray:
     return memory[start : start + height * width].reshape((height, width))
 
 
+@intrinsic
+def clear(typing: Any, array: Any) -> Any:
+    """``clear(array)`` zeroes a C-ordered array. ``fill`` would compile a function for each kind of array."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        header = context.make_array(array)(context, builder, arguments[0])
+        cgutils.memset(builder, header.data, builder.mul(header.itemsize, header.nitems), 0)
+
+    return (types.void(array), build) if array.layout == "C" else None
+
+
+@lean_kernel
+def finish_product(
+    out: np.ndarray,
+    begun: np.ndarray,
+    left: np.ndarray,
+    right: np.ndarray,
+    rows: int,
+    start: int,
+    inner: int,
+    columns: int,
+    floor: Any,
+) -> None:
+    """The ``product`` from entry ``start`` of the inner axis on. Unless that is 0, the sums so far are in ``begun``."""
+    column = 0
+    while column < columns:
+        # Wide tiles leave no remainder that is too short for a narrow one, so no tile ends past the padding.
+        blocks = (columns - column + HALF_VECTOR - 1) // HALF_VECTOR
+        is_wide = blocks == 3 or blocks > 4
+        for row in range(0, rows, TILE_ROWS):
+            if is_wide:
+                wide_tile(out, begun, left, right, row, start, inner, column, floor)
+            else:
+                narrow_tile(out, begun, left, right, row, start, inner, column, floor)
+        column += SINGLES + HALF_VECTOR * is_wide
+
+
 @lean_kernel
 def product(
     out: np.ndarray, left: np.ndarray, right: np.ndarray, rows: int, inner: int, columns: int, floor: Any
 ) -> None:
     """``out = max(left @ right, floor)``, with ``left`` rows × inner and ``right`` inner × columns."""
-    for column in range(0, columns, SINGLES):
-        for row in range(0, rows, ROW_BLOCK):
-            block = left[row:]
-            a = b = c = d = e = f = g = h = repeated_single(0.0)
-            for k in range(inner):
-                vector, at = read(right, k, column), np.uint64(k)
-                a, b = a + block[0, at] * vector, b + block[1, at] * vector
-                c, d = c + block[2, at] * vector, d + block[3, at] * vector
-                e, f = e + block[4, at] * vector, f + block[5, at] * vector
-                g, h = g + block[6, at] * vector, h + block[7, at] * vector
-            for offset, sums in enumerate((a, b, c, d, e, f, g, h)):
-                write(out, row + offset, column, larger(sums, floor))
+    finish_product(out, out, left, right, rows, 0, inner, columns, floor)
 
 
 @lean_kernel

@@ -54,21 +54,31 @@ class Cell:
 
 
 class PerCellPolicy:
-    """Runs one of ``policies`` in each cell of a network, on that cell's part of the central env's observation."""
+    """Runs one of ``policies`` in each cell of a network, on that cell's part of the central env's observation.
+
+    A model that sets ``plays_cells_together = True`` answers each row of a batch as a copy of its own would. It is
+    asked once for all cells, unless a cell's policy or model has been replaced.
+    """
 
     def __init__(self, policies: list[Any]) -> None:
         self.policies, self.knows = policies, policies[0].knows
+        self._copies = self._players() if getattr(policies[0].model, "plays_cells_together", False) else None
+
+    def _players(self) -> list[Any]:
+        return [*self.policies, *(getattr(policy, "model", None) for policy in self.policies)]
 
     def predict(
         self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = True
     ) -> tuple[np.ndarray, Any]:
-        """The cells' actions (cells, F · N + M), and a list of their recurrent states if they have any."""
+        """The cells' actions (cells, F · N + M), and their recurrent states if they have any."""
         cells = len(self.policies)
         if not isinstance(observation, Mapping) or any(len(each) != cells for each in observation.values()):
             raise InputError(
                 f"A copy of this policy plays each of the {cells} cells, so it needs the network's own Dict "
                 "observation. Remove the wrapper that changes it, or set central = True on a model of the network."
             )
+        if self._copies == self._players():
+            return self.policies[0].predict(observation, state, episode_start, deterministic)
         answers = [
             policy.predict(row_of(observation, cell), state and state[cell], episode_start, deterministic)
             for cell, policy in enumerate(self.policies)

@@ -1,6 +1,5 @@
 """What a policy may read of one downlink."""
 
-from functools import cached_property
 from typing import Any, cast
 
 import numpy as np
@@ -105,10 +104,7 @@ class View:
     @property
     def backlog(self) -> np.ndarray:
         """What each user has to send or to send again (N,), in bit/s/Hz times slots. Infinite with full buffers."""
-        traffic = self._simulator.pipeline.traffic
-        if not traffic.real:
-            return self._unlimited.copy()
-        return self._rows(self._own(traffic.accounts(self._envs).backlog))
+        return self._rows(self._own(self._simulator.pipeline.traffic.backlog(self._envs)))
 
     @property
     def head_age(self) -> np.ndarray:
@@ -275,10 +271,6 @@ class View:
         self._require("instantaneous", "channel")
         self._simulator.require_reset()
         return self._by_band(self._simulator.pipeline.channels(self._envs))
-
-    @cached_property
-    def _unlimited(self) -> np.ndarray:
-        return self._own(np.full((len(self._envs), self.config.receivers), np.inf))
 
     def _own(self, values: np.ndarray) -> np.ndarray:
         """Its part of an array with a row for each of ``_envs``."""

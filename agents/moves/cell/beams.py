@@ -12,7 +12,7 @@ from agents.moves.choosing import CLOSED, Chooser, Turn, choose, new_turn, value
 from agents.moves.perceptrons import Packed
 from beamgym.compute.dense import copy_row, fill_row, padded
 from beamgym.compute.jit import kernel, lean_kernel
-from beamgym.compute.simd_real import SINGLES, log1p, read, repeated_single, write
+from beamgym.compute.simd_real import SINGLES, larger, log1p, read, repeated_single, write
 from beamgym.radio.grant import NOBODY
 
 # What a stream keeps of the SNR under all of P, among many and by itself.
@@ -34,9 +34,9 @@ class Coverage(NamedTuple):
 
 
 @kernel
-def new_coverage(network: Packed, users: int, antennas: int, beams: int) -> Coverage:
-    """Empty tables for one decision."""
-    turn = new_turn(network, antennas, 0, np.empty(beams, np.int64))
+def new_coverage(network: Packed, users: int, antennas: int, beams: np.ndarray) -> Coverage:
+    """Empty tables for one decision, whose beams will be in the array ``beams``."""
+    turn = new_turn(network, antennas, 0, beams)
     for beam in range(antennas):
         turn.move_beams[beam] = beam
     snr = np.zeros((3, users, padded(antennas, SINGLES)), np.float32)
@@ -46,7 +46,6 @@ def new_coverage(network: Packed, users: int, antennas: int, beams: int) -> Cove
 
 @lean_kernel
 def _load(coverage: Coverage, users: Users, memory: Memory, snr: np.ndarray, count: int) -> None:
-    coverage.gathered.fill(1.0)
     streams = users.setup.streams
     for place in range(count):
         n, scale = users.listed[place], users.terms[TERM.scale, place]
@@ -55,9 +54,24 @@ def _load(coverage: Coverage, users: Users, memory: Memory, snr: np.ndarray, cou
             coverage.snr[SHARED, place, beam] = memory.strength[n, beam] * known * np.float32(SHARED_SNR)
             coverage.snr[SINGLE, place, beam] = memory.strength[n, beam] * known * np.float32(SINGLE_SNR)
             coverage.snr[USUAL, place, beam] = snr[n, beam] * usual
+        for measure in range(len(MEASURE_ROWS)):
+            coverage.gathered[measure, place] = 1.0
         coverage.by_price[place] = price = users.terms[TERM.price, place] * users.traits[TRAIT.need, place]
         coverage.by_priced_rate[place] = price * users.traits[TRAIT.priced_rate, place] ** 2
         coverage.by_grants[place] = price * (memory.kept[KEPT.grants, n] + MIN_GRANTS)
+
+
+@lean_kernel
+def _largest(rows: np.ndarray, row: int, antennas: int, scratch: np.ndarray) -> np.float32:
+    """The largest of the beams' gains in this ``row``. The padding has no SNR, and so holds zeros."""
+    most = np.float32(1e-20)
+    lanes = repeated_single(most)
+    for column in range(0, antennas, SINGLES):
+        lanes = larger(read(rows, row, column), lanes)
+    write(scratch, 0, 0, lanes)
+    for lane in range(SINGLES):
+        most = max(most, scratch[0, lane])
+    return most
 
 
 @lean_kernel
@@ -76,9 +90,7 @@ def _describe_beams(coverage: Coverage, count: int, antennas: int) -> None:
             write(rows, names.by_priced_rate, column, by_priced_rate)
             write(rows, names.by_grants, column, by_grants)
         for row in names:
-            most = np.float32(1e-20)
-            for beam in range(antennas):
-                most = max(most, rows[row, beam])
+            most = _largest(rows, row, antennas, coverage.turn.values)
             copy_row(rows, row, rows, row, 1 / most, antennas)
             if row == names.by_price and measure != USUAL:
                 scale_row = BEAM.scale if measure == SHARED else BEAM.single_scale
@@ -100,7 +112,7 @@ def choose_beams(
     for size in range(setup.beams):
         _describe_beams(coverage, count, antennas)
         fill_row(turn.features, BEAM.size, math.log1p(size), antennas)
-        value_moves(chooser, turn, antennas)
+        value_moves(chooser, turn, antennas, chooser.hidden, 0)
         for beam in turn.beams[:size]:
             turn.values[0, beam] = CLOSED
         turn.beams[size] = beam = choose(chooser, turn, antennas, 0, False)

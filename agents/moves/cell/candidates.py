@@ -7,9 +7,9 @@ import numpy as np
 
 from agents.moves.cell.features import MOVE, MOVE_TRAITS, TRAIT
 from agents.moves.cell.prices import MAX_RATE
-from agents.moves.cell.projections import Work, add_interference, new_work, project
+from agents.moves.cell.projections import Work, add_interference, project
 from agents.moves.cell.users import FULL_NEED, TERM, Users
-from agents.moves.choosing import Turn, new_turn
+from agents.moves.choosing import Turn
 from agents.moves.perceptrons import Packed
 from agents.moves.sinr_model import BITS, predict_sinrs, subtract_empty_move
 from beamgym.compute.dense import copy_row, fill_row, table
@@ -25,25 +25,32 @@ SUCCESS_RATE = 0.9  # OLLA holds the share of first tries that succeed here.
 OTHERS_ROWS = tuple(getattr(MOVE, name) for name in dir(MOVE) if name.startswith(("others_", "resends_")))
 
 
+class Band(NamedTuple):
+    """The tables of the sub-band that is being filled."""
+
+    chosen: np.ndarray  # (Ns,) the places of its users among the listed ones
+    move_gaps: np.ndarray  # (Ns + 1, C) each user's SINR gap after each move. The new user's is in row L.
+    begun: np.ndarray  # the first layer's sums over the ``BAND_FEATURES``
+    sinrs: np.ndarray  # (Ns,) the users' estimated SINRs after the latest move that was made
+    gaps: np.ndarray  # (Ns,) their SINR gaps
+
+
 class Candidates(NamedTuple):
     """One decision's tables. The empty move follows the listed users, which are measured against it."""
 
     turn: Turn
     users: Users
     work: Work
-    chosen: np.ndarray  # (Ns,) the places of the sub-band's users among the listed ones
-    move_gaps: np.ndarray  # (Ns + 1, C) each user's SINR gap after each move. The new user's is in row L.
-    sinrs: np.ndarray  # (Ns,) the users' estimated SINRs after the latest move that was made
-    gaps: np.ndarray  # (Ns,) their SINR gaps
+    band: Band
 
 
 @kernel
-def new_candidates(network: Packed, users: Users, beams: np.ndarray) -> Candidates:
-    """Empty tables for one decision, whose beams will be in the array ``beams``."""
-    moves, streams = len(users.listed) + 1, users.setup.streams
-    turn, work = new_turn(network, moves, streams, beams), new_work(moves, streams, len(beams))
-    chosen, (sinrs, gaps) = np.empty(streams, np.int64), np.empty((2, streams), np.float32)
-    return Candidates(turn, users, work, chosen, table(streams + 1, moves), sinrs, gaps)
+def new_band(network: Packed, moves: int, streams: int) -> Band:
+    """Empty tables for so many ``moves``, which the ``network`` values."""
+    sinrs, gaps = np.empty(streams, np.float32), np.empty(streams, np.float32)
+    return Band(
+        np.empty(streams, np.int64), table(streams + 1, moves), table(network[1][1], moves), sinrs, gaps
+    )
 
 
 @lean_kernel
@@ -64,13 +71,13 @@ def _describe_others(candidates: Candidates, count: int, column: int, share: Any
     traits, terms = candidates.users.traits, candidates.users.terms
     predictions = expectations = at_risk = risks = resends = repeated_single(0.0)
     for j in range(count):
-        place, sinr = candidates.chosen[j], read(work.model.sinrs, j, column)
+        place, sinr = candidates.band.chosen[j], read(work.model.sinrs, j, column)
         interference = (1.0 - share) * work.interference[j] + share * read(work.added_interference, j, column)
         aligned = repeated_single(terms[TERM.aligned, place])
         backoff = repeated_single(terms[TERM.backoff, place])
         need, price = repeated_single(terms[TERM.need, place]), terms[TERM.price, place]
         predicted, expected, gap, risk = _rates(sinr, interference, aligned, backoff, need)
-        write(candidates.move_gaps, j, column, gap)
+        write(candidates.band.move_gaps, j, column, gap)
         if traits[TRAIT.resend, place]:
             resends = resends + expected * price
         else:
@@ -89,7 +96,7 @@ def describe_moves(candidates: Candidates, count: int, listed: int) -> None:
     """Write the features of adding each ``listed`` user to the ``count`` chosen ones, after ``open_band``."""
     rows, work = candidates.turn.features, candidates.work
     setup, terms = candidates.users.setup, candidates.users.terms
-    project(work, candidates.chosen[:count], setup.beams, listed + 1)
+    project(work, candidates.band.chosen[:count], setup.beams, listed + 1)
     add_interference(work, count, setup.beams, listed + 1, setup.per_user)
     for column in range(0, listed + 1, SINGLES):
         joins, need = read(rows, MOVE.joins, column), read(terms, TERM.need, column)
@@ -99,7 +106,7 @@ def describe_moves(candidates: Candidates, count: int, listed: int) -> None:
         interference = (1.0 - share) * read(work.added_interference, count, column)
         aligned, backoff = read(terms, TERM.aligned, column) + 1e-9, read(terms, TERM.backoff, column)
         predicted, expected, gap, risk = _rates(sinr, interference, aligned, backoff, need)
-        write(candidates.move_gaps, count, column, gap)
+        write(candidates.band.move_gaps, count, column, gap)
         log_sinr = log1p(sinr * SINR_BOOST) * BITS
         above = log_sinr - read(rows, MOVE.granted_sinr, column)
         write(rows, MOVE.gain, column, log1p(read(work.model.gain, 0, column) * SINR_BOOST) * BITS)
@@ -117,7 +124,7 @@ def describe_moves(candidates: Candidates, count: int, listed: int) -> None:
         subtract_empty_move(rows, row, row, listed, 2.0)
     subtract_empty_move(rows, MOVE.precoder_loss, MOVE.precoder_gain, listed, -1.0 * count)
     total = 0.0
-    for place in candidates.chosen[:count]:
+    for place in candidates.band.chosen[:count]:
         total += rows[MOVE.priced_rate, place]
     fill_row(rows, MOVE.layers, math.log1p(count), listed)
     fill_row(rows, MOVE.total_priced_rate, total, listed)
@@ -139,7 +146,7 @@ def open_band(candidates: Candidates, band: int, listed: int) -> None:
 def close_band(candidates: Candidates, count: int, rates: np.ndarray) -> None:
     """Enter the grants of the sub-band's ``count`` users in their traits, and add their predicted ``rates`` (C,)."""
     for j in range(count):
-        place, sinr, gap = candidates.chosen[j], candidates.sinrs[j], candidates.gaps[j]
+        place, sinr, gap = candidates.band.chosen[j], candidates.band.sinrs[j], candidates.band.gaps[j]
         traits, terms = candidates.users.traits[:, place], candidates.users.terms[:, place]
         rate = min(math.log2(1 + sinr * terms[TERM.backoff] / SHANNON_GAP), MAX_RATE)
         traits[TRAIT.granted], traits[TRAIT.any_granted] = traits[TRAIT.granted] + 1, 1.0

@@ -153,6 +153,8 @@ class _Value(NamedTuple):
 USER, BELIEF, PACKET, OUTLOOK = numbered(_User), numbered(_Belief), numbered(_Packet), numbered(_Outlook)
 BEAM, TRAIT, MOVE = numbered(_Beam), numbered(_Trait), numbered(_Move)
 MOVE_TRAITS = shared_rows(MOVE, TRAIT)
+BAND_FEATURES = MOVE.covered + 1
+"""So many of a move's first features stay the same while a sub-band is filled."""
 TRAIT_COUNT = len(scales_of(_Trait))
 LAYOUTS = {
     "belief": Layout(_User, (32, 24), _Belief),

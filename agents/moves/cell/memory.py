@@ -8,7 +8,8 @@ import numpy as np
 from agents.moves.cell.features import LAYOUTS, TRAIT, USER
 from agents.moves.inputs import SEEN, Setup, amount, power_profile
 from agents.moves.perceptrons import numbered
-from beamgym.compute.jit import kernel, lean_kernel
+from beamgym.compute.dense import clear
+from beamgym.compute.jit import lean_kernel
 from beamgym.engine.config import Config
 from beamgym.policies.episodes import SLOTS, starts_episode
 
@@ -64,9 +65,9 @@ def new_memory(config: Config, batch: int) -> Memory:
     return Memory(features=LAYOUTS["belief"].input_tables(batch, users), **arrays)
 
 
-@kernel
+@lean_kernel
 def memory_of(batch: Memory, env: int) -> Memory:
-    """The memory of one downlink of a ``batch``."""
+    """The memory of one downlink of a ``batch``. It counts no references, so only a lean kernel may call this."""
     per_user = batch.clock[env], batch.last_snrs[env], batch.features[env], batch.kept[env]
     csi = batch.soundings[env], batch.estimate[env], batch.strength[env], batch.motion[env]
     return Memory(*per_user, *csi, batch.sent[env], batch.selected[env])
@@ -120,7 +121,7 @@ def _take_estimate(memory: Memory, seen: np.ndarray, estimate: np.ndarray, setup
         mean, strength = kept[KEPT.mean_snr, n] + 1e-30, memory.strength[n]
         share = 1 / min(max(soundings, 1.0), SOUNDING_WINDOW)
         drift = _update_motion(memory, estimate, n, setup.power, share) / mean if soundings else 0.0
-        strength.fill(0.0)
+        clear(strength)
         for band in range(len(estimate)):
             old, new = memory.estimate[band, n], estimate[band, n]
             for beam in range(len(strength)):
@@ -168,10 +169,10 @@ def observe(memory: Memory, seen: np.ndarray, snr: np.ndarray, estimate: np.ndar
     if starts_episode(memory.clock, memory.last_snrs, memory.kept[KEPT.mean_snr], seen[SEEN.average_rate]):
         memory.clock[SLOTS] = 0.0
         for table in (memory.features, memory.kept, memory.motion):
-            table.fill(0.0)
-        memory.soundings.fill(0.0)
-        memory.sent.fill(0.0)
-        memory.selected.fill(0.0)
+            clear(table)
+        clear(memory.soundings)
+        clear(memory.sent)
+        clear(memory.selected)
         _describe_users(memory, snr, setup.streams)
     _take_estimate(memory, seen, estimate, setup)
     _take_acks(memory, seen)
@@ -181,7 +182,7 @@ def observe(memory: Memory, seen: np.ndarray, snr: np.ndarray, estimate: np.ndar
 def note_grants(memory: Memory, listed: np.ndarray, traits: np.ndarray, rates: np.ndarray) -> None:
     """Remember the grants of the ``listed`` users until their ACKs come, and end the slot."""
     sent, grants = memory.sent[int(memory.clock[SLOTS]) % len(memory.sent)], memory.kept[KEPT.grants]
-    sent.fill(0.0)
+    clear(sent)
     for place, n in enumerate(listed):
         sent[BANDS, n], sent[RESENT, n] = traits[TRAIT.granted, place], traits[TRAIT.resend, place]
         sent[RATE, n] = rates[place] / max(sent[BANDS, n], 1.0)

@@ -9,7 +9,7 @@ import numpy as np
 
 from agents.moves.cell.users import TERM, Users
 from agents.moves.sinr_model import SinrModel, enter_user, new_sinr_model
-from beamgym.compute.dense import NO_FLOOR, invert_plus_identity, product, table
+from beamgym.compute.dense import NO_FLOOR, clear, invert_plus_identity, product, table
 from beamgym.compute.jit import kernel, lean_kernel
 from beamgym.compute.simd_real import SINGLES, larger, read, repeated_single, write
 
@@ -65,7 +65,7 @@ def load_band(
     work: Work, users: Users, estimate: np.ndarray, beams: np.ndarray, count: int, power: float
 ) -> None:
     """Take one sub-band's ``estimate`` (N, M, 2) of ``count`` listed users on the ``beams``."""
-    work.channels.fill(0.0)
+    clear(work.channels)
     for place in range(count):
         row = estimate[users.listed[place]]
         root = np.float32(np.sqrt(power * users.terms[TERM.scale, place]))
@@ -126,7 +126,7 @@ def _interference_of_chosen(work: Work, count: int, beams: int, per_user: bool) 
             precoder[2 * k, 2 * j] = precoder[2 * k, 2 * j] ** 2 + precoder[2 * k + 1, 2 * j] ** 2
             used += precoder[2 * k, 2 * j]
         scales[j], whole = used * count, whole + used
-    shares.fill(0.0)
+    clear(shares)
     for j in range(count):
         scales[j] = 1 / (scales[j] if per_user else whole)
         for k in range(beams):

@@ -9,7 +9,7 @@ from agents.moves.cell.features import BELIEF, TRAIT, TRAIT_COUNT, USER
 from agents.moves.cell.memory import KEPT, Memory
 from agents.moves.inputs import MAX_SNR, NO_LIMIT, SEEN, Setup, amount, price_scale
 from agents.moves.perceptrons import numbered
-from beamgym.compute.dense import table
+from beamgym.compute.dense import clear, table
 from beamgym.compute.jit import kernel, lean_kernel
 
 # Beliefs are clipped, so that their exponentials stay sane.
@@ -71,8 +71,8 @@ def list_users(
 ) -> int:
     """List the users who may be served, and return their number. The ``prices`` are multiplied by ``price_scale``."""
     features, kept, setup, count = memory.features, memory.kept, users.setup, 0
-    users.traits.fill(0.0)
-    users.terms.fill(0.0)
+    clear(users.traits)
+    clear(users.terms)
     total = squares = 1e-300
     for n in range(len(prices)):
         if prices[n] <= 0.0 and setup.flexible:

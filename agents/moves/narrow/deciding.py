@@ -21,6 +21,7 @@ from agents.moves.perceptrons import Packed, apply, hidden_table, input_table
 from beamgym.compute.dense import fill_row, table
 from beamgym.compute.jit import kernel, lean_kernel
 from beamgym.compute.simd_real import SINGLES, read, write
+from beamgym.compute.tickets import next_ticket
 from beamgym.policies.episodes import SLOTS
 from beamgym.radio.grant import NOBODY
 
@@ -66,7 +67,7 @@ def _sweep(
         moves = list_moves(candidates, snr, count, vacated)
         if moves:
             describe_moves(candidates, count, size, moves)
-            value_moves(chooser, turn, moves)
+            value_moves(chooser, turn, moves, chooser.hidden, 0)
             for column in range(0, moves, SINGLES):
                 unknown = read(rows, MOVE.priced_rate, column) * read(rows, MOVE.uncertainty, column)
                 write(turn.values, 0, column, read(turn.values, 0, column) + unknown * bonus)
@@ -102,8 +103,8 @@ def _commit(memory: Memory, candidates: Candidates, count: int, tables: tuple, a
 
 
 @kernel
-def decide(networks: tuple[Packed, Packed, Packed], given: tuple, start: int, stop: int) -> None:
-    """Make decisions ``start`` to ``stop`` of the batch that ``MoveAgent.decide`` has ``given``."""
+def decide(networks: tuple[Packed, Packed, Packed], given: tuple, tickets: np.ndarray) -> None:
+    """Make decisions of the batch that ``MoveAgent.decide`` has ``given``, for as long as there are ``tickets``."""
     settings, (seen_rows, snrs), state, steering, samples, results = given
     setup, memories, result = Setup(*settings), Memory(*state), Result(*results)
     (belief_network, stream_network, move_network), (_, receivers, antennas) = networks, snrs.shape
@@ -112,7 +113,10 @@ def decide(networks: tuple[Packed, Packed, Packed], given: tuple, start: int, st
     hidden = hidden_table(networks, candidates.turn.values.shape[1])
     beliefs, outcomes = table(len(BELIEF), receivers), table(len(OUTCOME), receivers)
     streams = input_table(stream_network, receivers)
-    for env in range(start, stop):
+    while True:
+        env = next_ticket(tickets)
+        if env >= len(snrs):
+            return
         memory, seen, snr = memory_of(memories, env), seen_rows[env], snrs[env]
         describe_users(users, memory.features, snr)
         is_new = restart(memory, seen, users.snr, antennas, setup.streams)

@@ -1,7 +1,9 @@
 """Wrappers and Stable-Baselines3 on a network: on its cells as sub-envs, and on the central env."""
 
+import copy
 import threading
 from functools import partial
+from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
@@ -9,6 +11,7 @@ import pytest
 from gymnasium.wrappers import TimeLimit, TransformReward
 from stable_baselines3 import PPO
 
+import agents
 import beamgym
 from agents.sb3.shared import SharedPolicy
 from beamgym import InputError
@@ -135,6 +138,26 @@ def test_one_cells_end_truncates_its_network_alone():
     assert envs.step(envs.action_space.sample())[3].tolist() == [True] * 3 + [False] * 3
     envs.step(envs.action_space.sample())
     assert [env.unwrapped.simulator.steps[0] for env in envs.envs] == [0] * 3 + [2] * 3
+
+
+@pytest.mark.slow
+def test_one_call_for_all_cells_gives_what_each_cells_copy_does(monkeypatch):
+    env = gym.make(NETWORK, **SMALL | {"max_episode_steps": 12})
+    weights = Path(agents.__file__).parent / "weights" / "cell.safetensors"
+    together, apart = (beamgym.make_policy(weights, env) for _ in range(2))
+    apart.policies[1] = copy.copy(apart.policies[1])
+    monkeypatch.setattr(together.policies[1], "predict", None)
+    for seed in range(2):
+        observation, states = env.reset(seed=seed)[0], [None, None]
+        for step in range(12):
+            answers = [
+                policy.predict(observation, state, np.array([step == 0]))
+                for policy, state in zip((together, apart), states, strict=True)
+            ]
+            (actions, expected), states = zip(*answers, strict=True)
+            np.testing.assert_array_equal(actions, expected)
+            observation = env.step(actions)[0]
+    assert isinstance(states[1], list) and actions.any()
 
 
 @pytest.mark.slow
