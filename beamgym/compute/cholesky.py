@@ -15,9 +15,9 @@ from beamgym.compute.lookahead import fetch_some
 from beamgym.compute.simd import LANES, add_scaled, get, load, put, scaled, store, zeros
 from beamgym.compute.simd_quad import QUAD, load_quad, minus, store_quad, zero_quad
 
-# What ``adjoint_product`` may assume: nothing, that only the upper triangle is wanted, or that the right matrix or
-# both are lower triangular.
-FULL, UPPER_WANTED, RIGHT_LOWER, BOTH_LOWER = range(4)
+# What ``adjoint_product`` may assume: nothing, that only the upper triangle is wanted, or that both matrices are lower
+# triangular.
+FULL, UPPER_WANTED, BOTH_LOWER = range(3)
 
 
 @lean_kernel
@@ -50,7 +50,7 @@ def adjoint_product(
     """``out = leftᴴ @ right``, with ``left`` inner × rows and ``right`` inner × columns."""
     for row in range(0, rows, QUAD):
         for column in range(row if form == UPPER_WANTED else 0, columns, QUAD):
-            start = max(row, column) if form == BOTH_LOWER else column if form == RIGHT_LOWER else 0
+            start = max(row, column) if form == BOTH_LOWER else 0
             first, second, third, fourth = _block(left, row, right, column, start, inner, lookahead)
             store_quad(out, row, column, first)
             store_quad(out, row + 1, column, second)
@@ -113,12 +113,18 @@ def factorise(matrix: np.ndarray, scales: np.ndarray, size: int, shift: float, l
 
 
 @lean_kernel
-def solve_adjoint(
+def solve(
     factor: np.ndarray, scales: np.ndarray, matrix: np.ndarray, size: int, columns: int, lookahead: np.ndarray
 ) -> None:
-    """Replace ``matrix`` by ``U⁻ᴴ matrix``."""
+    """Replace ``matrix`` by ``(Uᴴ U)⁻¹ matrix``."""
     for row in range(0, size, QUAD):
         _substitute(factor, scales, matrix, row, 0, columns, False, lookahead)
+    for row in range(size - 1, -1, -1):
+        for column in range(0, columns, LANES):
+            sums = zeros()
+            for k in range(size - 1, row, -1):  # The newest row comes last, so the sum can begin without it.
+                sums = add_scaled(sums, get(factor, row, k), load(matrix, k, column))
+            store(matrix, row, column, scaled(scales[row], minus(load(matrix, row, column), sums)))
 
 
 @lean_kernel

@@ -22,7 +22,6 @@ from beamgym.compute.simd import (
     put,
     scaled,
     store,
-    store_entries,
     widened,
 )
 from beamgym.compute.threads import run_in_slices
@@ -304,8 +303,8 @@ def _regularised(channels: np.ndarray, sizes: np.ndarray, alphas: np.ndarray, pr
         _load_rows(work.rows, channels[index], users, beams)
         solve_precoder(work, users, beams, alphas[index])
         for k in range(beams):
-            for column in range(0, users, LANES):
-                store_entries(precoders[index, k, :users], column, load(work.precoder, k, column))
+            for i in range(users):
+                precoders[index, k, i] = get(work.rows, i, k).conjugate()
 
 
 @lean_kernel

@@ -14,12 +14,12 @@ from numpy.typing import ArrayLike
 
 from beamgym.compute.cholesky import (
     BOTH_LOWER,
-    RIGHT_LOWER,
+    FULL,
     UPPER_WANTED,
     adjoint_product,
     factorise,
     invert_adjoint,
-    solve_adjoint,
+    solve,
 )
 from beamgym.compute.jit import kernel, lean_kernel
 from beamgym.compute.simd import LANES, get, load, put, scaled, store
@@ -33,7 +33,6 @@ from beamgym.radio.streams import (
     Workspace,
     gather,
     receive,
-    send,
     shannon_rates,
     split_power,
     sum_columns,
@@ -48,7 +47,7 @@ _SHORTCUT_ERROR = 1e7
 
 @lean_kernel
 def _factorise(work: Workspace, streams: int, beams: int, alpha: float) -> float:
-    """Leave the factor of ``H Hᴴ + α I`` in ``gram``, and ``U⁻ᴴ`` in ``lower``. Returns the largest diagonal entry."""
+    """Leave the factor of ``H Hᴴ + α I`` in ``gram``. Returns that matrix's largest diagonal entry."""
     adjoint_product(
         work.gram, work.channel, work.channel, streams, beams, streams, UPPER_WANTED, work.lookahead
     )
@@ -56,18 +55,18 @@ def _factorise(work: Workspace, streams: int, beams: int, alpha: float) -> float
     for j in range(streams):
         largest = max(largest, get(work.gram, j, j).real)
     factorise(work.gram, work.table[SCALES], streams, alpha, work.lookahead)
-    invert_adjoint(work.gram, work.table[SCALES], work.lower, streams, work.lookahead)
     return largest + alpha
 
 
 @lean_kernel
 def _precode_by_shortcut(work: Workspace, streams: int, beams: int, alpha: float, by_shares: bool) -> bool:
-    """Do as ``send`` does, without forming W.
+    """Do as ``precode`` does, without forming W.
 
     With X = (H Hᴴ + α I)⁻¹, H W is I − α X and column j has the power X_jj − α ‖X_j‖². Both subtractions
     cancel when the SNR is very low or H is near singular. Returns whether the result can be trusted.
     """
     gram, table, largest = work.gram, work.table, _factorise(work, streams, beams, alpha)
+    invert_adjoint(gram, table[SCALES], work.lower, streams, work.lookahead)
     adjoint_product(gram, work.lower, work.lower, streams, streams, streams, BOTH_LOWER, work.lookahead)
     sum_columns(table, COLUMN_POWER, gram, streams, streams, False)
     for column in range(0, streams, LANES):
@@ -87,23 +86,29 @@ def _precode_by_shortcut(work: Workspace, streams: int, beams: int, alpha: float
 
 @lean_kernel
 def solve_precoder(work: Workspace, streams: int, beams: int, alpha: float) -> None:
-    """Leave ``W = (U⁻ᴴ H)ᴴ U⁻ᴴ`` in ``precoder``, where nothing cancels. The caller also puts H in ``rows``."""
+    """Replace H by ``Wᴴ = (H Hᴴ + α I)⁻¹ H`` in ``rows``, which the caller also fills. Nothing cancels."""
     _factorise(work, streams, beams, alpha)
-    solve_adjoint(work.gram, work.table[SCALES], work.rows, streams, beams, work.lookahead)
-    adjoint_product(
-        work.precoder, work.rows, work.lower, beams, streams, streams, RIGHT_LOWER, work.lookahead
-    )
+    solve(work.gram, work.table[SCALES], work.rows, streams, beams, work.lookahead)
+
+
+@lean_kernel
+def _adjoint(out: np.ndarray, matrix: np.ndarray, rows: int, columns: int) -> None:
+    for row in range(rows):
+        for column in range(columns):
+            put(out, row, column, get(matrix, column, row).conjugate())
 
 
 @lean_kernel
 def precode(work: Workspace, streams: int, beams: int, power: float, by_shares: bool) -> None:
-    """Do as ``send`` does, for the RZF precoder. ``by_shares`` is what ``split_power`` will be told."""
+    """Do as ``streams.send`` does, for the RZF precoder. ``by_shares`` is what ``split_power`` will be told."""
     if not _precode_by_shortcut(work, streams, beams, streams / power, by_shares):
-        for i in range(streams):
-            for k in range(beams):
-                put(work.rows, i, k, get(work.channel, k, i).conjugate())
+        _adjoint(work.rows, work.channel, streams, beams)
         solve_precoder(work, streams, beams, streams / power)
-        send(work, work.precoder, streams, beams)
+        _adjoint(work.precoder, work.rows, beams, streams)
+        sum_columns(work.table, COLUMN_POWER, work.precoder, beams, streams, False)
+        # H W is Hermitian, but its rounding errors are not. With one ζ, those of a column cancel in the SINR.
+        left, right = (work.precoder, work.channel) if by_shares else (work.channel, work.precoder)
+        adjoint_product(work.gram, left, right, streams, beams, streams, FULL, work.lookahead)
 
 
 @lean_kernel

@@ -82,3 +82,10 @@ def test_a_matrix_is_not_affected_by_the_one_before_it():
 def test_bad_input(matrices, power):
     with pytest.raises(InputError):
         rzf_rates(matrices, power)
+
+
+def test_dependent_channels_keep_accurate_rates_at_100_db():
+    rng = np.random.default_rng(3)
+    matrices = 8 * complex_normal(rng, 20, 12, 6) @ complex_normal(rng, 20, 6, 12)
+    expected = [plain_rzf(matrix, 1e10 / 64, False) for matrix in matrices]
+    np.testing.assert_allclose(rzf_rates(matrices, 1e10 / 64), expected, rtol=1e-6)
