@@ -18,16 +18,19 @@ import beamgym
 from agents.family import FAMILIES
 from beamgym import wrappers
 from beamgym.compute.kernel_cache import KernelCache
+from beamgym.engine.simulator import Simulator
 from beamgym.engine.stages import STAGES, stage_names
 from beamgym.errors import InputError
 from beamgym.jobs import Job
 from beamgym.policies.registry import SHIPPED
+from beamgym.policies.view import View
 from beamgym.registration import ENVIRONMENTS, NETWORKS, cells_of, make_env, make_vector_env
 
 Setting = tuple[str, dict[str, Any]]  # an id and its keywords
 
 SLOTS = 5  # a whole TDD pattern
 ENV_SLOTS = 45  # enough for the NR cells to compare two soundings
+LONGEST_WAIT = 2000  # slots, for the first packet of the first downlink
 RADIOS = ("BeamSched-Small-v0", "BeamSched-NR-v0", "BeamSched-NR-v1")
 _OTHER_KEYWORDS = [{"csi": "instantaneous"}, {"csi": "covariance"}, {"power": "per_user"}]
 _FEW_USERS = {"users": 3}  # A whole network takes seconds to drop, and has the same kernels.
@@ -57,18 +60,34 @@ def _make(setting: Setting, is_vector: bool) -> Any:
     return make_env(env_id, **keywords)
 
 
-def _play(env: Any, act: Callable[[Any], Any], steps: int = SLOTS) -> None:
+def _play(env: Any, act: Callable[[Any], Any], steps: int = SLOTS, from_first_data: bool = False) -> None:
     with closing(env):
         observation = env.reset(seed=0)[0]
+        for _ in range(LONGEST_WAIT if from_first_data else 0):
+            if _has_data_to_send(env.unwrapped.simulator):
+                break
+            observation = env.step(np.zeros(env.action_space.shape, np.float32))[0]
         for _ in range(steps):
             observation = env.step(act(observation))[0]
+        if from_first_data:
+            env.unwrapped.simulator.metrics(0)
+
+
+def _has_data_to_send(simulator: Simulator) -> bool:
+    """Until then, the schedulers and the traffic's metrics call no kernel."""
+    view = View(simulator, 0, "statistical")
+    return bool(view.data_share and view.backlog.any())
 
 
 def use_env(setting: Setting) -> None:
     """Step the single env and the vector env, and call the one public function that has a kernel of its own."""
-    for env in (_make(setting, False), _make(setting, True)):
-        _play(env, lambda _, env=env: env.action_space.sample(), ENV_SLOTS)  # type: ignore[misc]
+    for is_vector in False, True:
+        env = _make(setting, is_vector)
+        _play(env, lambda _, env=env: env.action_space.sample(), ENV_SLOTS, is_vector)  # type: ignore[misc]
     beamgym.rzf_rates(np.eye(2), 1.0)
+    env_id, keywords = setting
+    if env_id in NETWORKS:  # ``use_policy`` evaluates only on single cells.
+        beamgym.evaluate("random", env_id, 1, **keywords | {"optimum": False, "max_episode_steps": 3})
 
 
 def use_policy(setting: Setting, name: str) -> None:
@@ -80,7 +99,7 @@ def use_policy(setting: Setting, name: str) -> None:
         beamgym.evaluate(name, env_id, 1, **keywords | bound | {"max_episode_steps": 3})
     envs = _make(setting, True)
     policy = beamgym.make_policy(name, envs)
-    _play(envs, lambda observation: policy.predict(observation)[0], 2)
+    _play(envs, lambda observation: policy.predict(observation)[0], 2, from_first_data=True)
 
 
 def use_wrapper(setting: Setting, name: str) -> None:

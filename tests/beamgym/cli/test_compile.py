@@ -85,6 +85,30 @@ def test_the_command_uses_every_kernel_that_python_calls():
     )
 
 
+AFTER_THE_COMMAND = """
+import gc, beamgym
+from beamgym.cli.first_uses import first_uses
+from beamgym.compute.jit import _Kernel
+
+def loaded():
+    kernels = [each for each in gc.get_objects() if type(each) is _Kernel]
+    return {(each.__name__, signature) for each in kernels for signature in each.overloads}
+
+for job in first_uses(["envs", "solvers"], [(ENV, {"users": 2})]):
+    if job.key.startswith(("envs", "solvers: robust-greedy")):
+        job.function(*job.arguments)
+before = loaded()
+beamgym.evaluate("robust-greedy", ENV, 1, users=2, max_episode_steps=60)
+assert loaded() == before, loaded() - before
+"""
+
+
+@pytest.mark.slow
+def test_an_evaluation_of_a_network_with_traffic_needs_no_further_kernel():
+    program = f"ENV = 'BeamSched-Network-XR-v0'\n{AFTER_THE_COMMAND}"
+    subprocess.run([sys.executable, "-c", program], cwd=ROOT, check=True)
+
+
 def test_the_jobs_cover_the_tables():
     keys = {job.key for job in first_uses.first_uses(list(first_uses.PARTS))}
     assert keys >= {
