@@ -34,7 +34,8 @@ def copied(state: State) -> State:
 
 def _finite(values: np.ndarray) -> np.ndarray:
     """Zeros replace NaN and infinity, which would stay in the memory. ``make_policy``'s wrapper warns of them."""
-    return values if math.isfinite(values.sum()) else np.where(np.isfinite(values), values, np.float32(0.0))
+    is_finite = np.isfinite(values)
+    return values if is_finite.all() else np.where(is_finite, values, np.float32(0.0))
 
 
 class MoveAgent(Agent):
@@ -146,7 +147,9 @@ class MoveAgent(Agent):
             ) from error
         if self.knows != "reported":
             return _finite(seen), snr
-        estimate, shape = np.require(observation.get("estimate", ()), np.float32, ["C", "W"]), (*sizes, 2)
+        estimate, shape = np.ascontiguousarray(observation.get("estimate", ()), np.float32), (*sizes, 2)
+        if not estimate.flags.writeable:  # The kernel would be compiled again for it.
+            estimate = estimate.copy()
         if estimate.size != 2 * bands * snr.size or estimate.shape[-3:] != shape:
             raise InputError(
                 f"This policy was made for an estimate of {bands} sub-band(s) but got one of shape "

@@ -45,6 +45,8 @@ def blanked(observation: Any, hidden: tuple[str, ...]) -> Any:
     """A Dict ``observation`` with zeros in the ``hidden`` entries. Any other is kept."""
     if not isinstance(observation, Mapping):
         return observation
+    if not hidden:
+        return dict(observation)
     return {key: np.zeros_like(value) if key in hidden else value for key, value in observation.items()}
 
 

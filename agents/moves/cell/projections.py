@@ -12,6 +12,7 @@ from agents.moves.sinr_model import SinrModel, enter_user, new_sinr_model
 from beamgym.compute.dense import NO_FLOOR, clear, invert_plus_identity, product, table
 from beamgym.compute.jit import kernel, lean_kernel
 from beamgym.compute.simd_real import SINGLES, larger, read, repeated_single, write
+from beamgym.compute.tiles import TILE_ROWS
 
 
 class Work(NamedTuple):
@@ -93,9 +94,14 @@ def add_user(work: Work, j: int, place: int, beams: int) -> None:
 
 @lean_kernel
 def project(work: Work, chosen: np.ndarray, beams: int, columns: int) -> None:
-    """Fill the SINR model of adding each listed user to those at the places ``chosen``."""
+    """Fill the SINR model of adding each listed user to those at the places ``chosen``, after that of one fewer."""
     count, inner, inverse, scale = len(chosen), work.inner, work.inverse, np.float32(1 / (len(chosen) + 1))
-    product(inner, work.adjoint, work.channels, 2 * count, 2 * beams, columns, NO_FLOOR)
+    newest = (
+        max(2 * count - 2, 0) // TILE_ROWS * TILE_ROWS
+    )  # The rows of the earlier users are there already.
+    product(
+        inner[newest:], work.adjoint[newest:], work.channels, 2 * count - newest, 2 * beams, columns, NO_FLOOR
+    )
     for i in range(count):
         for j in range(count):
             real, imaginary = inner[2 * i, chosen[j]] * scale, inner[2 * i + 1, chosen[j]] * scale
