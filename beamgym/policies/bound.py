@@ -105,7 +105,7 @@ class SchedulerPolicy(_WarnsOnce):
                 f"This policy follows {count} env(s) but got an observation of {1 if rows is None else rows}. "
                 "Make the policy from the env that the observation came from."
             )
-        if views is self._views and self._batch and self._are_alike():
+        if views is self._views and self._batch and (count == 1 or self._are_alike()):
             together = self.schedulers[0].batch_actions(self._batch)
             if together is not None:
                 return together

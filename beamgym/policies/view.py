@@ -1,6 +1,6 @@
 """What a policy may read of one downlink."""
 
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -44,6 +44,7 @@ class View:
 
     def __init__(self, simulator: Simulator, env: int, knows: str) -> None:
         self._simulator, self._env, self._envs = simulator, env, np.atleast_1d(env)
+        self._row: Any = env  # the index that gives a number its shape
         self.knows = one_of("knows", knows, KNOWLEDGE)
 
     @property
@@ -89,7 +90,7 @@ class View:
     @property
     def revision(self) -> int:
         """A number that changes whenever ``factors`` do. Use it as the key of a cache."""
-        return self._number(self._simulator.revisions[self._env])
+        return self._pick(self._simulator.revisions, self._row)
 
     @property
     def queues(self) -> np.ndarray:
@@ -127,7 +128,8 @@ class View:
     @property
     def data_share(self) -> float:
         """The share of the next slot that the frame leaves for data. It is 0 in an uplink slot."""
-        return self._number(self._simulator.pipeline.frame.data_shares(cast(np.ndarray, self._env)))
+        shares = self._simulator.pipeline.frame.shares
+        return self._pick(shares, self.step % len(shares))
 
     @property
     def frame_phase(self) -> float:
@@ -157,17 +159,18 @@ class View:
     @property
     def average_rate(self) -> np.ndarray:
         """Each user's mean delivered rate so far (N,)."""
-        return self._rows(self._simulator.pipeline.traffic.acked[self._env] / np.maximum(self.step, 1))
+        step = self.step
+        return self._rows(self._simulator.pipeline.traffic.acked[self._env] / (step + (step == 0)))
 
     @property
     def step(self) -> int:
         """Steps since the reset."""
-        return self._number(self._simulator.steps[self._env])
+        return self._pick(self._simulator.steps, self._row)
 
     @property
     def seed(self) -> int:
         """A seed for the policy's own randomness, fixed for the episode and independent of its fading."""
-        return self._number(self._simulator.policy_seeds[self._env])
+        return self._pick(self._simulator.policy_seeds, self._row)
 
     @property
     def last_rate(self) -> np.ndarray:
@@ -279,6 +282,9 @@ class View:
     def _number(self, values: np.ndarray) -> Any:
         return values.item()
 
+    def _pick(self, values: np.ndarray, index: Any) -> Any:
+        return values.item(index)
+
     def _by_band(self, values: np.ndarray) -> np.ndarray:
         return self._own(values if self.config.subbands > 1 else values[:, 0])
 
@@ -296,6 +302,19 @@ class View:
             raise InputError(f'A policy with knows="{self.knows}" cannot read {name}. Set knows = "{level}".')
 
 
+class _OnlyView(View):
+    """The one downlink of a ``BatchView``. It keeps its ``estimate`` as that does."""
+
+    _measured: tuple[int, int] | None = None
+
+    @property
+    def estimate(self) -> np.ndarray:
+        self._simulator.require_reset()
+        if (measured := (self.revision, self.step - self.csi_age)) != self._measured:
+            self._estimate, self._measured = super().estimate, measured
+        return self._estimate
+
+
 class BatchView(View):
     """The view of several downlinks ``envs``. Each array has a leading axis (E,), and each number is (E, 1).
 
@@ -304,7 +323,8 @@ class BatchView(View):
 
     def __init__(self, simulator: Simulator, envs: Any, knows: str) -> None:
         super().__init__(simulator, envs, knows)
-        self.only = View(simulator, int(envs[0]), knows) if len(envs) == 1 else None
+        self._row = self._envs[:, None]
+        self.only = _OnlyView(simulator, int(envs[0]), knows) if len(envs) == 1 else None
         """If there is just one downlink, its own ``View``, whose plain numbers are quicker to work with."""
         self._estimates: np.ndarray | None = None
         self._measured = np.zeros((len(envs), 2), np.int64)  # the revision and the slot of each of those
@@ -343,3 +363,6 @@ class BatchView(View):
 
     def _number(self, values: np.ndarray) -> Any:
         return values[:, None]
+
+    def _pick(self, values: np.ndarray, index: Any) -> Any:
+        return values[index]

@@ -294,16 +294,16 @@ def picked_up(update: Update, errors: np.ndarray, n: int, place: int, column: in
     """
     sent, entries, first = update.beam_power, update.entry_power, n * beams
     leaked = own = odd_leaked = odd_own = repeated(0.0)
-    for k in range(1, beams, 2):  # Sums over the even and the odd beams hide each other's latency.
-        even, odd = of_user(errors, k - 1, place, column), of_user(errors, k, place, column)
-        leaked, own = leaked + even * read(sent, k - 1, 0), own + even * read(entries, first + k - 1, 0)
-        odd_leaked, odd_own = odd_leaked + odd * read(sent, k, 0), odd_own + odd * read(entries, first + k, 0)
-    if beams % 2:
-        last = of_user(errors, beams - 1, place, column)
-        leaked, own = (
-            leaked + last * read(sent, beams - 1, 0),
-            own + last * read(entries, first + beams - 1, 0),
-        )
+    paired, at = beams // 2 * (place >= 0), np.uint64(place)
+    for pair in range(paired):  # Sums over the even and the odd beams hide each other's latency.
+        k = 2 * pair
+        even, odd = errors[np.uint64(k), at], errors[np.uint64(k + 1), at]
+        leaked, own = leaked + even * read(sent, k, 0), own + even * read(entries, first + k, 0)
+        odd_leaked = odd_leaked + odd * read(sent, k + 1, 0)
+        odd_own = odd_own + odd * read(entries, first + k + 1, 0)
+    for k in range(2 * paired, beams):
+        error = of_user(errors, k, place, column)
+        leaked, own = leaked + error * read(sent, k, 0), own + error * read(entries, first + k, 0)
     leaked, own = leaked + odd_leaked, own + odd_own
     own = own * read(update.column_power, n, 0)
     return own, larger(leaked - own, repeated(0.0))

@@ -31,12 +31,12 @@ def test_the_actions_are_those_of_each_downlinks_schedule(seed):
     envs = batch(mix | {"pilot_cost": 0, "precoder": ("rzf", "robust-rzf")[seed % 2]})
     solver = (PFGreedy if seed % 5 == 0 else RobustGreedy)()
     views = [View(envs.simulator, row, "reported") for row in range(envs.num_envs)]
-    together = BatchView.of(views)
+    together, alone = BatchView.of(views), BatchView.of(views[:1])
     for step in range(15):
         actions = solver.batch_actions(together)
         np.testing.assert_array_equal(together.estimate, [view.estimate for view in views])
         np.testing.assert_array_equal(actions, [schedule_action(solver.schedule(v), v.config) for v in views])
-        np.testing.assert_array_equal(solver.batch_actions(BatchView.of(views[1:2])), actions[1:2])
+        np.testing.assert_array_equal(solver.batch_actions(alone), actions[:1])
         envs.step(actions)
         if step == 8 and envs.config.cells == 1:
             envs.reset(options={"reset_mask": np.array([True, False, False])})
