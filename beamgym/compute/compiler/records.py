@@ -24,7 +24,7 @@ def is_record(kind: Any) -> bool:
 
 
 def has_records(kinds: Any) -> bool:
-    """Whether a call with arguments of these types passes any."""
+    """Whether a call passes any, where ``kinds`` are the Numba types of its arguments."""
     return any(is_record(each) or (isinstance(each, types.BaseTuple) and has_records(each)) for each in kinds)
 
 
