@@ -10,7 +10,7 @@ import numpy as np
 
 from beamgym.compute.jit import kernel, lean_kernel
 from beamgym.compute.simd import LANES, load, store_entries
-from beamgym.compute.simd_real import log1p, powers, root, times
+from beamgym.compute.simd_real import log1p, powers, read, root, times, write
 
 _STRIDE = np.uint64(0x9E3779B97F4A7C15)
 
@@ -50,10 +50,15 @@ def complex_normal(key: np.uint64, counter: int) -> complex:
 
 
 @kernel
-def normals_scratch(count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def normals_scratch(count: int) -> tuple[np.ndarray, ...]:
     """What ``complex_normals`` needs to draw up to ``count`` numbers at a time."""
     width = (count + LANES - 1) // LANES * LANES
-    return np.empty(width, np.uint64), np.empty(width, np.uint64), np.ones((1, 2, width))
+    return (
+        np.empty(width, np.uint64),
+        np.empty(width, np.uint64),
+        np.ones((1, 2, width)),
+        np.empty((1, width)),
+    )
 
 
 @lean_kernel
@@ -62,7 +67,7 @@ def complex_normals(key: np.uint64, counter: int, scratch: tuple, out: np.ndarra
 
     The points that fall outside the circle are listed and drawn again together, so no branch depends on chance.
     """
-    bits, outside, points = scratch
+    bits, outside, points, inverses = scratch
     real, imag, count = points[0, 0], points[0, 1], np.uint64(0)
     for index in range(len(out)):
         bits[index] = _bits(key, counter + index)
@@ -79,7 +84,10 @@ def complex_normals(key: np.uint64, counter: int, scratch: tuple, out: np.ndarra
             x, y = _point(bits[again])
             real[again], imag[again], outside[count] = x, y, again
             count += np.uint64(x * x + y * y >= 1.0)
+    for start in range(0, len(out), LANES):  # Short loops let the processor overlap more of their rounds.
+        write(inverses, 0, start, 1.0 / powers(load(points, 0, start)))
     for start in range(0, len(out), LANES):
-        vector = load(points, 0, start)
-        inverse = 1.0 / powers(vector)
-        store_entries(out, start, times(root(log1p((1.0 - powers(vector)) * inverse) * inverse), vector))
+        inverse = read(inverses, 0, start)
+        write(inverses, 0, start, log1p((1.0 - powers(load(points, 0, start))) * inverse) * inverse)
+    for start in range(0, len(out), LANES):
+        store_entries(out, start, times(root(read(inverses, 0, start)), load(points, 0, start)))

@@ -13,7 +13,13 @@ from functools import cache
 from beamgym.errors import whole_number
 
 THREADS_VARIABLE = "BEAMGYM_THREADS"
-_POOL_NAME = "beamgym-slices"
+
+
+class _ThreadState(threading.local):
+    in_slice = False
+
+
+_thread = _ThreadState()
 
 
 def available_cores() -> int:
@@ -31,7 +37,7 @@ def thread_count() -> int:
 
 @cache
 def _pool() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(available_cores(), thread_name_prefix=_POOL_NAME)
+    return ThreadPoolExecutor(available_cores(), thread_name_prefix="beamgym-slices")
 
 
 if hasattr(os, "register_at_fork"):
@@ -39,17 +45,27 @@ if hasattr(os, "register_at_fork"):
 
 
 def run_in_slices(work: Callable[[int, int], object], count: int, smallest: int = 1) -> None:
-    """Call ``work(start, stop)`` on slices that cover ``range(count)``, none shorter than ``smallest``."""
-    slices = min(thread_count(), count // smallest) if count >= 2 * smallest else 1
-    # A thread of the pool must not wait for the pool: there may be no other thread free.
-    if slices == 1 or threading.current_thread().name.startswith(_POOL_NAME):
+    """Call ``work(start, stop)`` on slices that cover ``range(count)``, none shorter than ``smallest``.
+
+    Work within a slice is not shared out again, since the other threads are busy with slices of their own.
+    """
+    slices = 1 if count < 2 * smallest or _thread.in_slice else min(thread_count(), count // smallest)
+    if slices == 1:
         work(0, count)
         return
     edges = [count * index // slices for index in range(slices + 1)]
-    others = [_pool().submit(work, edges[index], edges[index + 1]) for index in range(1, slices)]
+    others = [_pool().submit(_run_slice, work, edges[index], edges[index + 1]) for index in range(1, slices)]
     try:
-        work(0, edges[1])
+        _run_slice(work, 0, edges[1])
     finally:
         wait(others)
     for other in others:
         other.result()
+
+
+def _run_slice(work: Callable[[int, int], object], start: int, stop: int) -> None:
+    _thread.in_slice = True
+    try:
+        work(start, stop)
+    finally:
+        _thread.in_slice = False

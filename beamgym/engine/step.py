@@ -112,8 +112,11 @@ class Pipeline:
         downlink = frame_share > 0
         grant = self.action.grant(scores, envs, downlink)
         if np.count_nonzero(downlink):
-            sent = self._air.send(grant, weights, self.traffic.backlog(envs), downlink)
-            sinrs, predicted = self._air.deliver(sent, self.link.predicts)
+            if self.network:
+                self.network.served[envs] = grant.served(
+                    self.traffic.backlog(envs), self._config.rows_per_user
+                )
+            sinrs, predicted = self._air.play(grant, weights, downlink, self.link.predicts)
         else:
             sinrs = predicted = np.zeros(grant.users.shape)
         data_share = frame_share

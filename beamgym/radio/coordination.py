@@ -35,13 +35,11 @@ class CoordinatedZeroForcing(RobustZeroForcing):
     def reset(self, env: int, start: Start) -> None:
         self._covariances.pop(env, None)
 
-    def leakage(self, network: NetworkInterference, grant: Grant, served: np.ndarray) -> np.ndarray:
-        """R (E · F, K, K) on the selected beams, for the users (E, F, U) who are ``served``."""
-        config = self.config
-        everyone = np.zeros((self.batch.size, *served.shape[1:]), np.float32)
-        everyone[grant.envs] = served
+    def leakage(self, network: NetworkInterference, grant: Grant) -> np.ndarray:
+        """R (E · F, K, K) on the selected beams, for the users whom the ``network`` serves in this slot."""
+        config, everyone = self.config, network.served
         leakage = np.zeros((len(grant.envs), config.subbands, config.beams**2), np.complex128)
-        for row in np.flatnonzero(served.any(axis=(1, 2))).tolist():
+        for row in np.flatnonzero(everyone[grant.envs].any(axis=(1, 2))).tolist():
             env, beams = int(grant.envs[row]), grant.beams[row]
             links, (rows, users), counts = network.heard_by(env)
             if env not in self._covariances:

@@ -14,9 +14,9 @@ from beamgym.compute.simd import LANES, add_inner, add_scaled, get, load, store,
 from beamgym.compute.threads import run_in_slices
 from beamgym.config import System
 from beamgym.radio.grant import Grant
+from beamgym.radio.layer_sums import add_outer_products, column_scales
 from beamgym.radio.path_sums import ROWS_AT_ONCE, list_rows, responses, turn
 from beamgym.radio.paths import aligned_zeros, subband_turns
-from beamgym.radio.receivers import column_scales
 from beamgym.stage import Batch, Start
 
 
@@ -90,7 +90,7 @@ class CrossLinks:
             self.fading.advance(self._fading_rows(envs))
 
     def send(self, grant: Grant, precoders: np.ndarray, shares: np.ndarray, served: np.ndarray) -> None:
-        """Note what the cells send: ``precoders`` and ``shares`` as ``Precoder`` gives them, to users (E, F, U)."""
+        """Note what the cells send: ``precoders`` and ``shares`` as ``Precoder`` gives them, to users (B, F, U)."""
         self._beams[grant.envs] = grant.beams
         arrays = self._precoders, self._sending, self._layers
         _load(grant.envs, grant.sizes, precoders, shares, served, self._batch.power, *arrays)
@@ -108,7 +108,7 @@ class CrossLinks:
         """
         shape = (len(envs), self.count, self.groups, self._batch.rank)
         gains = np.empty(shape, np.complex128)
-        if self.count:
+        if self.count and len(envs):
             gains = self.fading.gains(self._fading_rows(envs)).reshape(shape)
         levels = np.empty((len(envs), *covariances.shape[1:3]))
         links = self.sources, self.factors, self._turns, self.others
@@ -146,7 +146,7 @@ def _load(
         most_layers[env] = 0
         for band in range(bands):
             index, layers, beams = row * bands + band, sizes[row, band, 0], sizes[row, band, 1]
-            if served[row, band].any():
+            if served[env, band].any():
                 column_scales(precoders[index], shares[index], layers, beams, power, scales)
                 on[env, 0, band], most_layers[env] = 1.0, max(most_layers[env], layers)
                 for k in range(beams):
@@ -173,22 +173,10 @@ def _layers_received(
                 second = add_inner(second, vector, load(precoder, at + 1, column))
                 third = add_inner(third, vector, load(precoder, at + 2, column))
                 fourth = add_inner(fourth, vector, load(precoder, at + 3, column))
-            store(out[antenna], j, 0, widened(first))
-            store(out[antenna], j + 1, 0, widened(second))
-            store(out[antenna], j + 2, 0, widened(third))
-            store(out[antenna], j + 3, 0, widened(fourth))
-
-
-@lean_kernel
-def _add_outer_products(received: np.ndarray, layers: int, column: int, sums: np.ndarray) -> None:
-    """The lower triangle, in double precision, so that a covariance stays positive under any interference."""
-    antennas = len(received)
-    for a in range(antennas):
-        for b in range(a + 1):
-            total = load(sums, a * antennas + b, column)
-            for j in range(layers):
-                total = add_inner(total, load(received[b], j, 0), load(received[a], j, 0))
-            store(sums, a * antennas + b, column, total)
+            store(out[antenna], j, column, first)
+            store(out[antenna], j + 1, column, second)
+            store(out[antenna], j + 2, column, third)
+            store(out[antenna], j + 3, column, fourth)
 
 
 @lean_kernel
@@ -234,6 +222,22 @@ def _unpack(sums: np.ndarray, thermal: np.ndarray, covariances: np.ndarray, leve
             levels[band, group] = trace / antennas
 
 
+@lean_kernel
+def _add_links(queue: np.ndarray, links: tuple, sent: tuple, work: tuple, sums: np.ndarray) -> None:
+    """Add to each group's ``sums`` the covariances that one cell's queued links bring."""
+    (sources, factors, turns, gains), (precoders, layers, rows, used) = links, sent
+    turned, channel, received = work
+    for index in range(len(queue)):
+        following = min(index + 1, len(queue) - 1)
+        link, later = (queue[index, 0], queue[index, 1]), (queue[following, 0], queue[following, 1])
+        source, height = sources[link], used[sources[link]] * len(received)
+        turn(turns[link], gains[link], turned, turns[later])
+        responses(factors[link], turned, rows[source], height, channel, factors[later], rows[sources[later]])
+        for column in range(0, turned.shape[2], LANES):
+            _layers_received(channel, precoders[source], column, used[source], layers[source], received)
+            add_outer_products(received, layers[source], column, sums[link[1]])
+
+
 @kernel
 def _receive(
     sources: np.ndarray,
@@ -258,7 +262,7 @@ def _receive(
     rows, used = np.empty((len(beams), len(channel)), np.int64), np.empty(len(beams), np.int64)
     for env in range(len(beams)):
         used[env] = list_rows(beams[env], antennas, rows[env])
-    received = np.empty((antennas, precoders.shape[1] // beams.shape[1], 2, LANES))
+    received = np.empty((antennas, precoders.shape[1] // beams.shape[1], 2, width), np.float32)
     sums, queue = (
         np.empty((groups, antennas * antennas, 2, width)),
         np.empty((sources[0].size + 1, 2), np.int64),
@@ -270,17 +274,6 @@ def _receive(
             for column in range(0, bands, LANES):
                 _others_as_noise(others[env, group], on[first:], column, sums[group])
         count = _queue_links(sources[env], first, cells, layers, queue)
-        for index in range(count):
-            following = min(index + 1, count - 1)
-            link, later = (
-                (env, queue[index, 0], queue[index, 1]),
-                (env, queue[following, 0], queue[following, 1]),
-            )
-            source = sources[link]
-            turn(turns[link], gains[row, link[1], link[2]], turned, turns[later])
-            height, later_rows = used[source] * antennas, rows[sources[later]]
-            responses(factors[link], turned, rows[source], height, channel, factors[later], later_rows)
-            for column in range(0, bands, LANES):
-                _layers_received(channel, precoders[source], column, used[source], layers[source], received)
-                _add_outer_products(received, layers[source], column, sums[link[2]])
+        links, sent = (sources[env], factors[env], turns[env], gains[row]), (precoders, layers, rows, used)
+        _add_links(queue[:count], links, sent, (turned, channel, received), sums)
         _unpack(sums, thermal[env, 0], covariances[env], levels[row])

@@ -9,6 +9,7 @@ A source that knows its users' motion gives the law of ``cos α`` itself.
 
 import math
 import warnings
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -108,14 +109,10 @@ class DopplerFading(Fading):
         return self.speeds[env]
 
     def gains(self, envs: np.ndarray) -> np.ndarray:
-        gains = np.empty((len(envs), self._amplitudes.shape[1]), np.complex128)
-        state = self._phases, self._advances, self._amplitudes, self.steps
-
-        def fill(start: int, stop: int) -> None:
-            _sums(*state, envs[start:stop], gains[start:stop])
-
-        run_in_slices(fill, len(envs), -(-SINUSOIDS_PER_THREAD // self._phases[0].size))
-        return gains.reshape(len(envs), self.distinct, self.batch.rank)
+        gains = np.empty((len(envs), self.distinct, self.batch.rank), np.complex128)
+        fill = partial(_sums, self._phases, self._advances, self._amplitudes, self.steps, envs, gains)
+        run_in_slices(fill, len(envs), -(-SINUSOIDS_PER_THREAD // (SINUSOIDS * self._amplitudes.shape[1])))
+        return gains
 
 
 @lean_kernel
@@ -139,22 +136,25 @@ def _sums(
     steps: np.ndarray,
     envs: np.ndarray,
     gains: np.ndarray,
+    start: int,
+    stop: int,
 ) -> None:
-    paths = gains.shape[1]
+    paths = amplitudes.shape[1]
     real, imaginary, now = (
         np.empty(paths, np.float32),
         np.empty(paths, np.float32),
         np.empty((4, paths), np.float32),
     )
-    for row, env in enumerate(envs):
+    for row in range(start, stop):
+        env, flat = envs[row], gains[row].reshape(paths)
         real.fill(0.0)
         imaginary.fill(0.0)
         step = np.uint32(steps[env])
         for first in range(0, SINUSOIDS, 4):
             for index in range(4):
-                start, advance, phase = phases[env, first + index], advances[env, first + index], now[index]
+                initial, advance, phase = phases[env, first + index], advances[env, first + index], now[index]
                 for path in range(paths):
-                    phase[path] = np.float32(np.int32(start[path] + advance[path] * step))
+                    phase[path] = np.float32(np.int32(initial[path] + advance[path] * step))
             for path in range(paths):  # Four at a time hide the latency of the polynomials.
                 a, b = _phasor(now[0, path]), _phasor(now[1, path])
                 c, d = _phasor(now[2, path]), _phasor(now[3, path])
@@ -162,4 +162,4 @@ def _sums(
                 imaginary[path] = imaginary[path] + a[1] + b[1] + c[1] + d[1]
         for path in range(paths):
             amplitude = amplitudes[env, path]
-            gains[row, path] = complex(real[path] * amplitude, imaginary[path] * amplitude)
+            flat[path] = complex(real[path] * amplitude, imaginary[path] * amplitude)

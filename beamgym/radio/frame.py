@@ -62,13 +62,15 @@ class TddFrame(Frame):
 
     time_division = True
 
+    def __init__(self, batch: Batch) -> None:
+        super().__init__(batch)
+        phases = np.arange(len(self.shares)) / len(self.shares)
+        self._observed = np.array([self.shares, phases], np.float32)[..., None]
+
     @classmethod
     def entries(cls, config: System) -> dict[str, Entry]:
         return {"data_share": Entry((1,), 0.0, 1.0), "frame_phase": Entry((1,), 0.0, 1.0)}
 
     def observe(self, wanted: Set[str]) -> dict[str, np.ndarray]:
-        places = self.steps[:, None] % len(self.shares)
-        return {
-            "data_share": self.shares.take(places).astype(np.float32),
-            "frame_phase": (places / len(self.shares)).astype(np.float32),
-        }
+        shares, phases = self._observed.take(self.steps % len(self.shares), axis=1)
+        return {"data_share": shares, "frame_phase": phases}

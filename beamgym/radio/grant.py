@@ -30,6 +30,10 @@ class Grant(NamedTuple):
         _mark_served(self.users, self.sizes, backlog, rows_per_user, served)
         return served
 
+    def part(self, start: int, stop: int) -> "Grant":
+        """The schedules in these rows."""
+        return Grant._make(None if each is None else each[start:stop] for each in self)
+
     def only(self, sending: np.ndarray) -> "Grant":
         """This grant, with nobody scheduled in the downlinks where ``sending`` (E,) is false."""
         by_band = sending[:, None, None]

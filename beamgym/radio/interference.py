@@ -77,6 +77,8 @@ class NetworkInterference(Interference):
         self.leakage = np.zeros((batch.size, config.num_antennas))
         self.scales = np.ones((batch.size, config.receivers))
         """What each row's estimate is multiplied by, (B, N)."""
+        self.served = np.zeros(self.reported.shape, np.bool_)
+        """Who is sent data (B, F, U) in the slot that is played. A cell is silent on a sub-band where nobody is."""
         self._measured = np.ones(self.reported.shape)  # the users' averages
         self._activity = (
             self.per_user()
@@ -112,25 +114,13 @@ class NetworkInterference(Interference):
         rows, users = links[0], links[2] // per_user
         return links, (rows, users), 1 / (per_user * self._measured[rows, :, users].mean(axis=1))
 
-    def hear(
-        self,
-        grant: Grant,
-        precoders: np.ndarray,
-        shares: np.ndarray,
-        served: np.ndarray,
-        downlink: np.ndarray,
-    ) -> None:
-        """Let the cells send, and the users measure where the slot is a ``downlink`` (E,) one.
-
-        ``served`` (E, F, U) tells who is sent data. A cell is silent on a sub-band where nobody is.
-        """
-        self.links.send(grant, precoders, shares, served)
-        envs = grant.envs[downlink]
+    def hear(self, envs: np.ndarray) -> None:
+        """Let the users of these cells measure what all cells have sent in a downlink slot."""
         levels, averages = (
             self.links.receive(envs, self.thermal, self.latest),
             (self._measured, self._activity),
         )
-        _average(envs, levels, served[downlink], self.report_beta, self._weight, *averages)
+        _average(envs, levels, self.served, self.report_beta, self._weight, *averages)
 
     def covariances(self, envs: np.ndarray) -> np.ndarray:
         """Those of the latest downlink slot, since the other cells have yet to decide on the next."""
@@ -189,7 +179,7 @@ def _average(
     measured: np.ndarray,
     activity: np.ndarray,
 ) -> None:
-    """Take one slot's ``levels`` (E, F, G) of noise, and who was ``served`` (E, F, U), into the users' averages."""
+    """Take one slot's ``levels`` (E, F, G) of noise, and who was ``served`` (B, F, U), into the users' averages."""
     _, bands, users = served.shape
     groups = levels.shape[2] // users
     for row, env in enumerate(envs):
@@ -201,7 +191,7 @@ def _average(
                 for group in range(user * groups, (user + 1) * groups):
                     level += levels[row, band, group]
                 measured[env, band, user] += (level / groups - measured[env, band, user]) / weight[env]
-                sent += served[row, band, user]
+                sent += served[env, band, user]
             activity[env, user] += (sent / bands - activity[env, user]) / weight[env]
 
 

@@ -15,7 +15,6 @@ import numpy as np
 
 from beamgym.compat.aliases import moved_names
 from beamgym.compute.draws import uniform
-from beamgym.compute.entries import as_entry
 from beamgym.compute.jit import kernel, lean_kernel
 from beamgym.compute.threads import run_in_slices
 from beamgym.config import System, setting, whole
@@ -29,7 +28,8 @@ MAX_TRIES = 4
 TDD_PROCESSES = 16  # the most HARQ processes that a user has under TDD
 # A user's outer loop is saturated if more than this share of its first tries had an offset at the limit.
 SATURATED_SHARE = 0.1
-BLOCKS_PER_THREAD = 600
+BLOCKS_PER_THREAD = 200
+_OBSERVED = ("link_offset_db", "link_rate", "ack", "resend", "resend_size")
 
 # A HARQ process: one transport block, from its first try until the base station hears how its last one ended.
 PROCESS = np.dtype(
@@ -93,6 +93,7 @@ class NRLink(Link):
         self._ack_waits = np.array([frame.next_uplink(at + self.ack_delay - 1) + 1 - at for at in places])
         # A new block starts only if none waits to be resent, so each live one was sent within the longest wait.
         processes = min(self._ack_waits.max(), TDD_PROCESSES) if frame.time_division else self.ack_delay
+        self._slot_bits = self.config.slot_bits
         self.users = np.zeros((batch.size, self.config.users), USER)
         self.processes = np.zeros((*self.users.shape, processes), PROCESS)
 
@@ -113,19 +114,16 @@ class NRLink(Link):
 
     def transmit(self, offer: Offer) -> Delivery:
         grant, config, shape = offer.grant, self.config, offer.queued.shape
-        by_receiver, by_user = np.zeros((2, shape[0], config.receivers)), np.zeros((8, *shape))
-        delivery = Delivery._make(
-            (*by_receiver, *by_user, np.zeros((*shape, self.processes.shape[2]), PENDING))
-        )
-        heard_shares, heard_rates = np.zeros((2, *shape))
-        # Numba takes a plain tuple from Python faster than a named one.
+        by_receiver, by_user = np.zeros((2, shape[0], config.receivers)), np.zeros((10, *shape))
+        pending = np.zeros((*shape, self.processes.shape[2]), PENDING)
+        # Numba takes a plain tuple from Python faster than a named one, and a stack faster than its arrays.
         state = tuple(mcs_table()), self.users, self.processes, self.steps, self.keys, self._ack_waits
-        inputs = grant.envs, grant.users, *offer[1:], config.slot_bits
-        arguments: tuple[Any, ...] = (*state, *inputs, tuple(delivery), heard_shares, heard_rates)
-        work = partial(_transmit, *arguments)
-        run_in_slices(work, len(grant.envs), -(-BLOCKS_PER_THREAD // config.users))
+        inputs = grant.envs, grant.users, *offer[1:], self._slot_bits
+        arguments: tuple[Any, ...] = (*state, *inputs, by_receiver, by_user, pending)
+        run_in_slices(partial(_transmit, *arguments), len(grant.envs), -(-BLOCKS_PER_THREAD // config.users))
+        *amounts, heard_shares, heard_rates = by_user
         self._smooth_link_rate(grant.envs, heard_shares, heard_rates)
-        return delivery
+        return Delivery._make((by_receiver[0], by_receiver[1], *amounts, pending))
 
     def offsets_db(self, env: int) -> np.ndarray:
         return self.users["offset_db"][env].copy()
@@ -137,16 +135,9 @@ class NRLink(Link):
         return self.users["resend"][env].copy()
 
     def observe(self, wanted: Set[str]) -> dict[str, np.ndarray]:
-        users, width = self.users, self.config.rows_per_user
-        entries = {
-            "link_offset_db": as_entry(users["offset_db"], width, -MAX_OFFSET_DB, MAX_OFFSET_DB),
-            "link_rate": as_entry(self.link_rate, width, 0.0, LOG_LIMIT),
-            "ack": as_entry(users["ack"], width, -1.0, 1.0),
-            "resend": as_entry(np.sign(users["resend"]), width, 0.0, 1.0),
-        }
-        if "resend_size" in wanted:
-            entries["resend_size"] = as_entry(users["resend"], width, 0.0, LOG_LIMIT, log=True)
-        return entries
+        entries = np.empty((len(_OBSERVED), self.batch.size, self.config.receivers), np.float32)
+        _observe(self.users, self.link_rate, entries)
+        return dict(zip(_OBSERVED, entries, strict=True))
 
     def metrics(self, envs: np.ndarray) -> dict[str, Any]:
         users = self.users[envs]
@@ -163,6 +154,19 @@ class NRLink(Link):
                 np.mean(users["saturated_tries"] > SATURATED_SHARE * users["first_tries"])
             ),
         }
+
+
+@lean_kernel
+def _observe(users: np.ndarray, link_rate: np.ndarray, entries: np.ndarray) -> None:
+    """Fill the ``entries`` (5, B, N), in the order of ``_OBSERVED``."""
+    width = entries.shape[2] // users.shape[1]
+    for env in range(len(users)):
+        for n, user in enumerate(users[env]):
+            size = min(math.log2(1.0 + user.resend), LOG_LIMIT) if user.resend else 0.0
+            values = user.offset_db, min(link_rate[env, n], LOG_LIMIT), user.ack, np.sign(user.resend), size
+            for index, value in enumerate(values):
+                for row in range(n * width, (n + 1) * width):
+                    entries[index, env, row] = value
 
 
 @lean_kernel
@@ -289,14 +293,19 @@ def _transmit(
     queued: np.ndarray,
     position: np.ndarray,
     slot_bits: float,
-    delivery: tuple,
-    heard_shares: np.ndarray,
-    heard_rates: np.ndarray,
+    by_receiver: np.ndarray,
+    by_user: np.ndarray,
+    pending: np.ndarray,
     start: int,
     stop: int,
 ) -> None:
-    """Play the rows from ``start`` to ``stop``, and fill theirs of a ``Delivery`` and of the two arrays after it."""
-    table, out = McsTable(*columns), Delivery(*delivery)
+    """Play the rows from ``start`` to ``stop``, and fill theirs of a ``Delivery``, whose fields come in three stacks.
+
+    ``by_user`` ends with two more arrays: the shares of the band and the rates that have just been heard of.
+    """
+    table, heard_shares, heard_rates = McsTable(*columns), by_user[8], by_user[9]
+    amounts = by_user[0], by_user[1], by_user[2], by_user[3], by_user[4], by_user[5], by_user[6], by_user[7]
+    out = Delivery(*((by_receiver[0], by_receiver[1]) + amounts + (pending,)))  # noqa: RUF005
     count, receivers, bands = users.shape[1], out.rates.shape[1], scheduled.shape[1]
     width = receivers // count
     true, expected = np.empty((count, bands * width)), np.empty((count, bands * width))

@@ -11,7 +11,7 @@ in it, so that a selected beam is one run of memory. The sums are taken in the p
 import numpy as np
 
 from beamgym.compute.jit import kernel, lean_kernel
-from beamgym.compute.planar import planar_like, squared
+from beamgym.compute.planar import planar_like
 from beamgym.compute.simd import (
     LANES,
     add_product,
@@ -22,8 +22,10 @@ from beamgym.compute.simd import (
     load_entries,
     prefetch,
     store,
+    widened,
     zeros_like,
 )
+from beamgym.compute.simd_real import powers, read, write
 
 ROWS_AT_ONCE = (
     4  # In single precision their sums fill half of AVX2's registers, and hide each other's latency.
@@ -41,11 +43,17 @@ def _used(indices: np.ndarray) -> int:
 
 @lean_kernel
 def pick(
-    channels: np.ndarray, envs: np.ndarray, users: np.ndarray, beams: np.ndarray, out: np.ndarray
+    channels: np.ndarray,
+    envs: np.ndarray,
+    users: np.ndarray,
+    beams: np.ndarray,
+    out: np.ndarray,
+    start: int,
+    stop: int,
 ) -> None:
     """From a batch's channels g (B, F, N, M)."""
     bands, streams = users.shape[1:]
-    for row in range(len(envs)):
+    for row in range(start, stop):
         selected = beams[row, : _used(beams[row])]
         out[row].fill(0.0)
         for band in range(bands):
@@ -92,7 +100,7 @@ def narrowband(
 
 
 @lean_kernel
-def _line_up(users: np.ndarray, sharing: int, places: np.ndarray, queue: np.ndarray) -> int:
+def line_up(users: np.ndarray, sharing: int, places: np.ndarray, queue: np.ndarray) -> int:
     """Write each receiver's ``places`` (N, F) in a schedule, or −1. Queue the groups that have any, and count them."""
     places.fill(-1)
     queue.fill(0)
@@ -183,6 +191,27 @@ def _place(response: np.ndarray, places: np.ndarray, beams: int, out: np.ndarray
                     entries[k] = get(response, k * sharing + antenna, band).conjugate()
 
 
+@lean_kernel
+def _fill_wideband(
+    factors: np.ndarray,
+    turns: np.ndarray,
+    gains: np.ndarray,
+    users: np.ndarray,
+    beams: np.ndarray,
+    out: np.ndarray,
+    work: tuple,
+) -> None:
+    turned, response, rows, places, queue = work
+    sharing = len(places) // len(queue)
+    used, count = list_rows(beams, sharing, rows), line_up(users, sharing, places, queue)
+    out.fill(0.0)
+    for index in range(count):
+        group, following = queue[index], queue[min(index + 1, count - 1)]
+        turn(turns[group], gains[group], turned, turns[following])
+        responses(factors[group], turned, rows, used * sharing, response, factors[following], rows)
+        _place(response, places[group * sharing : (group + 1) * sharing], used, out)
+
+
 @kernel
 def wideband(
     factors: np.ndarray,
@@ -200,23 +229,22 @@ def wideband(
     places, queue = np.empty((groups * sharing, bands), np.int64), np.empty(groups, np.int64)
     rows = np.empty(len(response), np.int64)
     for row, env in enumerate(envs):
-        used, count = list_rows(beams[row], sharing, rows), _line_up(users[row], sharing, places, queue)
-        out[row].fill(0.0)
-        for index in range(count):
-            group, following = queue[index], queue[min(index + 1, count - 1)]
-            turn(turns[env, group], gains[row, group], turned, turns[env, following])
-            responses(
-                factors[env, group], turned, rows, used * sharing, response, factors[env, following], rows
-            )
-            _place(response, places[group * sharing : (group + 1) * sharing], used, out[row])
+        work = turned, response, rows, places, queue
+        _fill_wideband(factors[env], turns[env], gains[row], users[row], beams[row], out[row], work)
 
 
-@kernel
 def powers_along(factors: np.ndarray, vectors: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Each path's ``|vᴴ G[:, l]|²`` (N, rank), summed over the ``vectors`` v (F, N, M) with ``weights`` (N, F)."""
+    rank = factors.shape[2]
+    sums = np.zeros((len(weights), rank + LANES - 1))
+    _add_powers(factors, vectors, weights, sums)
+    return np.ascontiguousarray(sums[:, :rank])
+
+
+@lean_kernel
+def _add_powers(factors: np.ndarray, vectors: np.ndarray, weights: np.ndarray, sums: np.ndarray) -> None:
     (bands, receivers, beams), (groups, _, rank) = vectors.shape, factors.shape
     sharing, last = receivers // groups, bands - 1
-    powers, products = np.zeros((receivers, rank)), planar_like(vectors.real, ROWS_AT_ONCE, LANES)
     for n in range(receivers):
         factor, upcoming, antenna = (
             factors[n // sharing],
@@ -224,25 +252,20 @@ def powers_along(factors: np.ndarray, vectors: np.ndarray, weights: np.ndarray) 
             n % sharing,
         )
         for start in range(0, rank, LANES):
-            ahead = (antenna * rank + start) * beams
             for band in range(0, bands, ROWS_AT_ONCE):
                 a, b = vectors[band, n], vectors[min(band + 1, last), n]
                 c, d = vectors[min(band + 2, last), n], vectors[min(band + 3, last), n]
                 first = second = third = fourth = zeros_like(vectors)
+                ahead = (antenna * rank + start + band % LANES) * beams
                 for beam in range(beams):
-                    prefetch(upcoming, ahead + (band & ROWS_AT_ONCE) * beams + ROWS_AT_ONCE * beam)
+                    prefetch(upcoming, ahead + ROWS_AT_ONCE * beam)
                     paths = load_entries(factor[beam * sharing + antenna], start)
                     first = add_scaled(first, a[beam].conjugate(), paths)
                     second = add_scaled(second, b[beam].conjugate(), paths)
                     third = add_scaled(third, c[beam].conjugate(), paths)
                     fourth = add_scaled(fourth, d[beam].conjugate(), paths)
-                store(products, 0, 0, first)
-                store(products, 1, 0, second)
-                store(products, 2, 0, third)
-                store(products, 3, 0, fourth)
-                for at in range(min(ROWS_AT_ONCE, bands - band)):
-                    for lane in range(min(LANES, rank - start)):
-                        powers[n, start + lane] += weights[n, band + at] * squared(
-                            complex(get(products, at, lane))
-                        )
-    return powers
+                total = read(sums, n, start) + weights[n, band] * powers(widened(first))
+                for at, products in ((band + 1, second), (band + 2, third), (band + 3, fourth)):
+                    if at < bands:
+                        total = total + weights[n, at] * powers(widened(products))
+                write(sums, n, start, total)

@@ -1,6 +1,7 @@
 """Channels from paths: ``g_n(f) = Σ_l G_n[:, l] β_nl exp(−j 2π f τ_nl)``, with the gains β of a fading stage."""
 
 import math
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -45,9 +46,12 @@ class Paths:
         """Whether a downlink's present channel is ``recorded``, and not made of its paths."""
         self.recorded: np.ndarray = np.zeros((batch.size, 0, 0), np.complex128)
         """(B, N, M), once any downlink has replayed."""
-        width = 0 if config.subbands == 1 else -(-config.subbands // LANES) * LANES
-        # Each path's turn of phase on each sub-band, in planar form.
-        self._turns = aligned_zeros((*groups, batch.rank, 2, width), self.factors.real.dtype)
+        width = 0 if config.subbands == 1 and not config.combines else -(-config.subbands // LANES) * LANES
+        self.turns = aligned_zeros((*groups, batch.rank, 2, width), self.factors.real.dtype)
+        """Each path's turn of phase on each sub-band, in planar form. One band needs it only for ``layer_sums``."""
+        self.turns[..., 0, :1] = 1.0
+        self._every_row = np.tile(np.arange(rows[1]), (batch.size, config.subbands, 1))
+        self._every_beam = np.tile(np.arange(config.num_antennas), (batch.size, 1))
 
     def mean_gains(self, env: int) -> np.ndarray:
         """``tr R_n`` (N,) of one downlink's receivers, where they are now."""
@@ -64,7 +68,7 @@ class Paths:
 
     def set_delays(self, env: int, delays: np.ndarray) -> None:
         """Give one downlink's paths their delays (N, rank), in seconds."""
-        self._turns[env, ..., : self._config.subbands] = subband_turns(self._config, delays[:: self.sharing])
+        self.turns[env, ..., : self._config.subbands] = subband_turns(self._config, delays[:: self.sharing])
 
     def replay(self, env: int, channel: np.ndarray | None) -> None:
         """Give one downlink this channel (N, M), or with None let its paths make it again."""
@@ -76,11 +80,7 @@ class Paths:
 
     def channels(self, envs: np.ndarray, gains: np.ndarray) -> np.ndarray:
         """All channels g (E, F, N, M) of these downlinks, under the path gains (E, G, rank), in ``dtype``."""
-        receivers, antennas = self._config.antenna_rows, self._config.num_antennas
-        users = np.empty((len(envs), self._config.subbands, receivers), np.int64)
-        beams = np.empty((len(envs), antennas), np.int64)
-        users[:], beams[:] = np.arange(receivers), np.arange(antennas)
-        matrices = self._matrices(envs, gains, users, beams)
+        matrices = self._matrices(envs, gains, self._every_row[: len(envs)], self._every_beam[: len(envs)])
         return np.conjugate(matrices, out=matrices)
 
     def scheduled(self, grant: Grant, gains: np.ndarray) -> np.ndarray:
@@ -98,8 +98,8 @@ class Paths:
         def fill(start: int, stop: int) -> None:
             rows = slice(start, stop)
             arrays = envs[rows], gains[rows], users[rows], beams[rows], out[rows]
-            if self._turns.size:
-                wideband(self.factors, self._turns, *arrays, self.sharing)
+            if self.turns.size:
+                wideband(self.factors, self.turns, *arrays, self.sharing)
             else:
                 narrowband(self.factors, *arrays, self.sharing)
 
@@ -123,10 +123,8 @@ def picked(channels: np.ndarray, envs: np.ndarray, users: np.ndarray, beams: np.
     """The matrices H (E, F, Ns, K) of schedules, from a batch's channels g (B, F, N, M)."""
     out = np.empty((*users.shape, beams.shape[1]), np.complex128)
 
-    def fill(start: int, stop: int) -> None:
-        pick(channels, envs[start:stop], users[start:stop], beams[start:stop], out[start:stop])
-
-    run_in_slices(fill, len(envs), -(-ENTRIES_PER_THREAD // math.prod(out.shape[1:])))
+    least = -(-ENTRIES_PER_THREAD * len(envs) // (out.size or 1)) or 1
+    run_in_slices(partial(pick, channels, envs, users, beams, out), len(envs), least)
     return out
 
 

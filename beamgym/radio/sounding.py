@@ -25,6 +25,7 @@ from beamgym.radio.paths import Paths, picked
 from beamgym.stage import AMPLITUDE_LIMIT, LOG_LIMIT, Batch, Entry, Stage, Start, as_pairs
 
 ENTRIES_PER_THREAD = 50_000
+NORMALS_AT_ONCE = 512  # They and their scratch fit the nearest cache.
 
 
 class Sounding(Stage):
@@ -49,6 +50,7 @@ class Sounding(Stage):
     ) -> None:
         super().__init__(batch)
         self._paths, self._fading, self._frame, self._network = paths, fading, frame, network
+        self._all_envs = np.arange(batch.size)
         self.agreement = np.ones((batch.size, self.config.receivers))
         """The correlation of each receiver's estimate with the one before, (B, N). 1 until there are two."""
 
@@ -128,7 +130,7 @@ class Sounding(Stage):
                 self._network.adopt(env, self._network.report(env))
 
     def observe(self, wanted: Set[str]) -> dict[str, np.ndarray]:
-        ages = self.ages(np.arange(self.batch.size))
+        ages = self.ages(self._all_envs)
         entries = {
             "csi_age": np.log2(ages[:, None] + 1.0).astype(np.float32),
             "csi_agreement": self.agreement.astype(np.float32),
@@ -139,7 +141,7 @@ class Sounding(Stage):
         return entries
 
     def _pairs(self) -> np.ndarray:
-        return as_pairs(self.estimates(np.arange(self.batch.size)))
+        return as_pairs(self.estimates(self._all_envs))
 
 
 def is_exact(config: System) -> bool:
@@ -215,7 +217,7 @@ class PeriodicSounding(Sounding):
     def observe(self, wanted: Set[str]) -> dict[str, np.ndarray]:
         entries = super().observe(wanted)
         if "estimate_correlation" in wanted or "estimate_error" in wanted:
-            errors = self.errors(np.arange(self.batch.size), np.float32)
+            errors = self.errors(self._all_envs, np.float32)
             entries["estimate_correlation"], entries["estimate_error"] = errors
         return entries
 
@@ -228,7 +230,7 @@ class PeriodicSounding(Sounding):
         self.agreement[env], self._due_at[env] = 1.0, self._next_at[env]
 
     def ages(self, envs: np.ndarray) -> np.ndarray:
-        return (self.steps - self._measured_at)[envs]
+        return (self.steps - self._measured_at).take(envs)
 
     def estimates(self, envs: np.ndarray) -> np.ndarray:
         return self._estimates[envs].astype(np.complex128, copy=False)
@@ -248,7 +250,9 @@ class PeriodicSounding(Sounding):
         return self.ageing.errors(grant.envs, self.ages(grant.envs), grant.users, grant.beams)
 
     def advance(self, envs: np.ndarray) -> None:
-        due = envs[self.steps[envs] == self._due_at[envs]].tolist()
+        due = envs.compress((self.steps == self._due_at).take(envs)).tolist()
+        if not due:
+            return
 
         def work(start: int, stop: int) -> None:
             for env in due[start:stop]:
@@ -261,8 +265,7 @@ class PeriodicSounding(Sounding):
                 if waiting:
                     self._due_at[env] = min(self._next_at[env], waiting[0][0] + self.csi_delay)
 
-        if due:
-            run_in_slices(work, len(due), -(-ENTRIES_PER_THREAD // self._estimates[0].size))
+        run_in_slices(work, len(due), -(-ENTRIES_PER_THREAD // self._estimates[0].size))
 
     def _measure(self, env: int, step: int) -> None:
         """Measure one downlink's channels in the present slot, and set the slot of the next measurement."""
@@ -295,6 +298,8 @@ class PeriodicSounding(Sounding):
             pairs.clip(-AMPLITUDE_LIMIT, AMPLITUDE_LIMIT, out=self._observed[env])
 
     def _pairs(self) -> np.ndarray:
+        if self.batch.size == 1:
+            return self._observed.copy()
         pairs = np.empty_like(self._observed)
 
         def copy(start: int, stop: int) -> None:
@@ -307,11 +312,17 @@ class PeriodicSounding(Sounding):
 @kernel
 def _add_error(channel: np.ndarray, deviation: np.ndarray, key: np.uint64, counter: int) -> None:
     bands, users, beams = channel.shape
-    scratch, normals = normals_scratch(beams), np.empty(beams, np.complex128)
-    parts = normals.view(np.float64)
-    for band in range(bands):
-        for user in range(users):
-            complex_normals(key, counter + (band * users + user) * beams, scratch, normals)
-            row, scale = channel[band, user], deviation[user]
+    at_once = max(NORMALS_AT_ONCE // beams, 1)
+    scratch, normals = normals_scratch(at_once * beams), np.empty(at_once * beams, np.complex128)
+    rows = channel.reshape(bands * users, beams)
+    for first in range(0, len(rows), at_once):
+        count = min(at_once, len(rows) - first)
+        complex_normals(key, counter + first * beams, scratch, normals[: count * beams])
+        for row in range(count):
+            entries, drawn, scale = (
+                rows[first + row],
+                normals[row * beams :],
+                deviation[(first + row) % users],
+            )
             for beam in range(beams):
-                row[beam] += complex(scale * parts[2 * beam], scale * parts[2 * beam + 1])
+                entries[beam] += complex(scale * drawn[beam].real, scale * drawn[beam].imag)
