@@ -16,7 +16,7 @@ from beamgym.errors import InputError
 from beamgym.identity import identify
 from beamgym.mac.schedule import schedule_action
 from beamgym.policies.layers import Bounds, ObservationReader, is_central_env, mask_source
-from beamgym.policies.observed import NotObserved, ObservedView, is_identical, rows_that_differ
+from beamgym.policies.observed import COMPARED_KEYS, NotObserved, ObservedView, is_identical, rows_that_differ
 from beamgym.policies.view import BatchView, View, shown_knowledge
 
 _NOT_A_DICT = "This policy reads the env's Dict observation. Remove the wrapper that changes it."
@@ -135,7 +135,7 @@ class SchedulerPolicy(_WarnsOnce):
         size, present = 1 if rows is None else rows, None
         if size == len(self._views):
             with suppress(ResetNeeded):
-                present = self._reader.present()
+                present = self._reader.present(COMPARED_KEYS)
         if present is not None and is_identical(seen, present):
             return self._views
         seen = seen if rows is not None else {key: np.asarray(value)[None] for key, value in seen.items()}

@@ -1,6 +1,6 @@
 """One cell of a network, for the policies and wrappers that were written for a single cell."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Set
 from typing import Any
 
 import numpy as np
@@ -32,10 +32,10 @@ class CellSimulator:
         simulator, row = self.downlink
         return getattr(simulator, name)[row : row + 1] if name in _BY_ROW else getattr(simulator, name)
 
-    def observe(self) -> Observation:
+    def observe(self, keys: Set[str] | None = None) -> Observation:
         """The cell's observation, with a batch axis."""
         simulator, row = self.downlink
-        return {key: value[row : row + 1] for key, value in simulator.observe().items()}
+        return {key: value[row : row + 1] for key, value in simulator.observe(keys).items()}
 
     def channel(self, env: int) -> np.ndarray:
         """The channels that the cell's next step will use."""

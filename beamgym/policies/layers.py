@@ -1,6 +1,6 @@
 """What the wrappers between a policy and its env do to observations, and how to undo it."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Set
 from functools import partial
 from typing import Any
 
@@ -167,11 +167,11 @@ class ObservationReader:
                 return {}
         return dict(observation) if isinstance(observation, Mapping) else {}
 
-    def present(self) -> Observation:
-        """The env's own observation now, with a batch axis."""
+    def present(self, keys: Set[str] | None = None) -> Observation:
+        """The env's own observation now, or those ``keys`` of it, with a batch axis."""
         for simulator in self._simulators:
             simulator.require_reset()
-        first, *others = seen = [simulator.observe() for simulator in self._simulators]
+        first, *others = seen = [simulator.observe(keys) for simulator in self._simulators]
         return {key: np.concatenate([each[key] for each in seen]) for key in first} if others else first
 
     def _leaf(self, observation: Any) -> tuple[tuple[int, ...], int | None]:

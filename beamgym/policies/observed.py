@@ -12,7 +12,7 @@ from beamgym.policies.view import View, read_only
 from beamgym.stage import LOG_LIMIT
 
 # These entries are cheap to compare, and at least one of them differs between any two drops or slots.
-_COMPARED_KEYS = ("beam_power", "queues", "weights", "average_rate", "block_phase", "last_rate")
+COMPARED_KEYS = frozenset({"beam_power", "queues", "weights", "average_rate", "block_phase", "last_rate"})
 _FROM_VIEW = ("config", "knows", "action_space", "observation_space")
 
 
@@ -43,7 +43,7 @@ class NotObserved(LookupError):
 
 def is_identical(seen: Observation, present: Observation) -> bool:
     """Whether each entry that both have holds the same bytes, with or without a batch axis. This test is quick."""
-    for key in _COMPARED_KEYS:
+    for key in COMPARED_KEYS:
         if (
             key in seen
             and key in present
@@ -57,7 +57,7 @@ def rows_that_differ(seen: Observation, present: Observation) -> np.ndarray:
     """For two batches of B observations, whether each pair differs in an entry that both have (B,)."""
     count = len(present["queues"])
     differ = np.zeros(count, np.bool_)
-    for key in _COMPARED_KEYS:
+    for key in COMPARED_KEYS:
         if key in seen and key in present:
             if np.shape(seen[key]) != present[key].shape:
                 return np.ones(count, np.bool_)
