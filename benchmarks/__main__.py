@@ -7,12 +7,24 @@ from threadpoolctl import threadpool_limits
 
 from beamgym.compute.threads import thread_count
 from beamgym.evaluation.provenance import processor
-from benchmarks import busy_machine, decisions, first_use, footprint, network_speed, nr_speed, speed
+from benchmarks import (
+    busy_machine,
+    decisions,
+    first_use,
+    footprint,
+    network_speed,
+    nr_growth,
+    nr_speed,
+    precision,
+    speed,
+)
 
 PARTS = {
     "steps": speed.steps,
     "nr": nr_speed.steps,
     "network": network_speed.slots,
+    "growth": nr_growth.growth,
+    "precision": precision.errors,
     "stages": speed.stages,
     "observations": speed.observations,
     "solvers": speed.solvers,
