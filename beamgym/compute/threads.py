@@ -7,7 +7,7 @@ each of them is unsafe either after a fork or when two threads call in at once.
 import os
 import threading
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 
 from beamgym.errors import whole_number
@@ -58,7 +58,8 @@ def run_in_slices(work: Callable[[int, int], object], count: int, smallest: int 
     try:
         _run_slice(work, 0, edges[1])
     finally:
-        wait(others)
+        for other in others:
+            other.exception()  # This only waits, and is lighter than ``concurrent.futures.wait``.
     for other in others:
         other.result()
 

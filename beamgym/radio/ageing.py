@@ -9,14 +9,14 @@ draw of the channel would have there.
 It uses only what a base station knows: the successive estimates, the covariances, and the noise of a sounding.
 """
 
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from beamgym.compute.jit import kernel, lean_kernel
-from beamgym.compute.planar import squared, vdot
-from beamgym.compute.threads import run_in_slices
+from beamgym.compute.jit import lean_kernel
+from beamgym.compute.planar import squared
+from beamgym.compute.simd import LANES, add_inner, load_entries, total, widened, zeros
+from beamgym.compute.simd_real import lane_sum, powers, repeated
 from beamgym.radio.layers import RowStatistics
 from beamgym.radio.path_sums import powers_along
 from beamgym.radio.paths import Paths
@@ -25,7 +25,6 @@ from beamgym.stage import AMPLITUDE_LIMIT, Batch
 MEMORY = 0.9  # The share of the running sums that is kept at each new estimate.
 FIRST_CORRELATION = 0.8  # ρ² after one sounding period, until there are two estimates
 LEAST_CORRELATION = 0.17  # A lower ρ² tells only that the user is fast, and not how fast.
-ERRORS_PER_THREAD = 40_000
 _TINY = 1e-300
 
 
@@ -55,6 +54,7 @@ class Ageing:
         self._scale, self._sums = np.ones(antennas), np.zeros((batch.size, 3, config.antenna_rows))
         self._lag = np.ones(batch.size)  # the mean number of slots between two estimates
         self._widths = (config.user_antennas, config.user_layers) if config.combines else (1, 1)
+        self._every_beam = np.tile(np.arange(config.num_antennas), (batch.size, 1))
         self.scales = np.ones(rows.beam_gain.shape[:2])
         """What each row's estimate has been multiplied by, (B, N). Its errors are given in that unit."""
 
@@ -86,22 +86,29 @@ class Ageing:
         config = self._config
         if not config.combines:
             return values
-        means = values.reshape(*values.shape[:-1], config.users, -1).mean(axis=-1)
+        means = values.reshape(*values.shape[:-1], config.users, -1).sum(axis=-1) / config.user_antennas
         return means.repeat(config.user_layers, axis=-1)
 
     def errors(
-        self, envs: np.ndarray, ages: np.ndarray, rows: np.ndarray, beams: np.ndarray, dtype: Any = np.float64
+        self, envs: np.ndarray, ages: np.ndarray, rows: np.ndarray, beams: np.ndarray
     ) -> EstimateError:
-        """The errors of ``rows`` (E, F, L) on ``beams`` (E, K), for estimates of ``ages`` (E,). −1 gives zeros.
+        """The errors of ``rows`` (E, F, L) on ``beams`` (E, K), for estimates of ``ages`` (E,). −1 gives zeros."""
+        kept, power = self._on_beams(envs, ages, beams, np.float64)
+        out = EstimateError(np.empty(rows.shape), np.empty((*rows.shape, beams.shape[1])))
+        _gather(kept, power, rows, *out)
+        return out
 
-        In float32 they are for the observation, and keep within its limits.
-        """
-        out = EstimateError(np.empty(rows.shape, dtype), np.empty((*rows.shape, beams.shape[1]), dtype))
+    def all_errors(self, envs: np.ndarray, ages: np.ndarray, dtype: Any = np.float64) -> EstimateError:
+        """The errors (E, N, M) of all rows. In float32 they are for the observation, and keep within its limits."""
+        return EstimateError(*self._on_beams(envs, ages, self._every_beam, dtype))
+
+    def _on_beams(self, envs: np.ndarray, ages: np.ndarray, beams: np.ndarray, dtype: Any) -> tuple[Any, Any]:
+        shape = (len(envs), self.scales.shape[1], beams.shape[1])
+        kept, power = np.empty(shape[:2], dtype), np.empty(shape, dtype)
         state = self.correlation, self._scale, self._fading_share, self.noise, self._lag, self._fading_gain
         limit = np.inf if dtype is np.float64 else AMPLITUDE_LIMIT**2
-        work = partial(_gather, *state, self.scales, *self._widths, limit, envs, ages, rows, beams, *out)
-        run_in_slices(work, len(envs), -(-ERRORS_PER_THREAD * len(envs) // (out.power.size or 1)) or 1)
-        return out
+        _expect(*state, self.scales, *self._widths, limit, envs, ages, beams, kept, power)
+        return kept, power
 
     def learn(self, env: int, older: np.ndarray, newer: np.ndarray, lag: int) -> np.ndarray:
         """Compare two successive estimates (F, R, M) of one downlink, which were measured ``lag`` slots apart.
@@ -142,7 +149,12 @@ def _compare(
         orthogonal = blurred = inner = all_old = all_new = 0.0
         for band in range(bands):
             old, new = older[band, n], newer[band, n]
-            old_power, new_power, product = vdot(old, old).real, vdot(new, new).real, vdot(old, new)
+            old_powers, new_powers, products = repeated(0.0), repeated(0.0), zeros()
+            for start in range(0, beams, LANES):
+                before, now = widened(load_entries(old, start)), widened(load_entries(new, start))
+                old_powers, new_powers = old_powers + powers(before), new_powers + powers(now)
+                products = add_inner(products, before, now)
+            old_power, new_power, product = lane_sum(old_powers), lane_sum(new_powers), total(products)
             inner, all_old, all_new = inner + product.real, all_old + old_power, all_new + new_power
             old_power += _TINY
             orthogonal += new_power - squared(product) / old_power - noise
@@ -178,8 +190,8 @@ def _update(
         scale[n] = min(max(independent / faded, 1.0), 2.0)
 
 
-@kernel
-def _gather(
+@lean_kernel
+def _expect(
     between: np.ndarray,
     scale: np.ndarray,
     fading_share: np.ndarray,
@@ -192,43 +204,49 @@ def _gather(
     limit: float,
     envs: np.ndarray,
     ages: np.ndarray,
-    rows: np.ndarray,
     beams: np.ndarray,
-    correlation: np.ndarray,
+    kept: np.ndarray,
     power: np.ndarray,
-    start: int,
-    stop: int,
 ) -> None:
     """So many neighbouring ``layers`` have the mean of so many ``antennas``, whose ρ² is ``between`` estimates."""
     _, receivers, every_beam = fading_gain.shape
-    kept, errors = np.empty(receivers), np.empty((receivers, beams.shape[1]), power.dtype)
-    for index in range(start, stop):
-        env, selected = envs[index], beams[index]
+    for index, env in enumerate(envs):
+        selected, age = beams[index], ages[index] / lag[env]
         for user in range(receivers // layers):
             stale = lost = noise = (
                 0.0  # The first is the error, as a share of the power of the paths that fade.
             )
             for n in range(user * antennas, (user + 1) * antennas):
                 # 1 − ρ² starts as the square of the age. Narrow fans level it off, so a low ρ² means a steep start.
-                odds = (1.0 - between[env, n]) / between[env, n] ** 2 * (ages[index] / lag[env]) ** 2
-                share = odds / (1.0 + odds) * scale[env, n]
+                growth = (1.0 - between[env, n]) * age * age
+                share = growth / (between[env, n] * between[env, n] + growth) * scale[env, n]
                 stale, lost, noise = (
                     stale + share,
                     lost + share * fading_share[env, n],
                     noise + beam_noise[env, n],
                 )
             for row in range(user * layers, (user + 1) * layers):
-                kept[row], unit = max(1.0 - lost / antennas, 0.0), units[env, row] ** 2 / antennas
-                gain, error = fading_gain[env, row], errors[row]
+                kept[index, row], unit = (
+                    max(1.0 - lost / antennas, 0.0),
+                    units[env, row] * units[env, row] / antennas,
+                )
+                gain, error = fading_gain[env, row], power[index, row]
                 if selected[-1] == every_beam - 1 == len(selected) - 1:
                     for beam in range(every_beam):
                         error[beam] = min((stale * gain[beam] + noise) * unit, limit)
                 else:
                     for k, beam in enumerate(selected):
                         error[k] = min((stale * gain[beam] + noise) * unit, limit) * (beam >= 0)
+
+
+@lean_kernel
+def _gather(
+    kept: np.ndarray, errors: np.ndarray, rows: np.ndarray, correlation: np.ndarray, power: np.ndarray
+) -> None:
+    for index in range(len(rows)):
         for band in range(rows.shape[1]):
             for place, row in enumerate(rows[index, band]):
-                correlation[index, band, place] = kept[row] if row >= 0 else 0.0
-                error, entries = errors[row], power[index, band, place]
+                error, entries = errors[index, max(row, 0)], power[index, band, place]
+                correlation[index, band, place] = kept[index, row] if row >= 0 else 0.0
                 for k in range(len(entries)):
                     entries[k] = error[k] if row >= 0 else 0.0

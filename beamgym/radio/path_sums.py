@@ -180,7 +180,7 @@ def responses(
 
 
 @lean_kernel
-def _place(response: np.ndarray, places: np.ndarray, beams: int, out: np.ndarray) -> None:
+def _place(response: np.ndarray, places: np.ndarray, beams: int, as_rows: bool, out: np.ndarray) -> None:
     """Copy a group's ``response`` to the ``places`` (S, F) that its antennas have in the matrices."""
     sharing = len(places)
     for antenna in range(sharing):
@@ -188,28 +188,8 @@ def _place(response: np.ndarray, places: np.ndarray, beams: int, out: np.ndarray
             if places[antenna, band] >= 0:
                 entries = out[band, places[antenna, band]]
                 for k in range(beams):
-                    entries[k] = get(response, k * sharing + antenna, band).conjugate()
-
-
-@lean_kernel
-def _fill_wideband(
-    factors: np.ndarray,
-    turns: np.ndarray,
-    gains: np.ndarray,
-    users: np.ndarray,
-    beams: np.ndarray,
-    out: np.ndarray,
-    work: tuple,
-) -> None:
-    turned, response, rows, places, queue = work
-    sharing = len(places) // len(queue)
-    used, count = list_rows(beams, sharing, rows), line_up(users, sharing, places, queue)
-    out.fill(0.0)
-    for index in range(count):
-        group, following = queue[index], queue[min(index + 1, count - 1)]
-        turn(turns[group], gains[group], turned, turns[following])
-        responses(factors[group], turned, rows, used * sharing, response, factors[following], rows)
-        _place(response, places[group * sharing : (group + 1) * sharing], used, out)
+                    entry = get(response, k * sharing + antenna, band)
+                    entries[k] = entry.conjugate() if as_rows else entry
 
 
 @kernel
@@ -222,15 +202,27 @@ def wideband(
     beams: np.ndarray,
     out: np.ndarray,
     sharing: int,
+    as_rows: bool,
 ) -> None:
-    """As ``narrowband``, with each path's planar ``turns`` (B, G, rank, F). A group's sub-bands go together."""
+    """As ``narrowband``, with each path's planar ``turns`` (B, G, rank, F). A group's sub-bands go together.
+
+    Without ``as_rows`` it gives g and not its conjugate, and every place must be in use.
+    """
     bands, (_, groups, rank) = users.shape[1], gains.shape
     turned, response = planar_like(turns, rank, bands), planar_like(turns, beams.shape[1] * sharing, bands)
     places, queue = np.empty((groups * sharing, bands), np.int64), np.empty(groups, np.int64)
     rows = np.empty(len(response), np.int64)
     for row, env in enumerate(envs):
-        work = turned, response, rows, places, queue
-        _fill_wideband(factors[env], turns[env], gains[row], users[row], beams[row], out[row], work)
+        used, count = list_rows(beams[row], sharing, rows), line_up(users[row], sharing, places, queue)
+        if as_rows:
+            out[row].fill(0.0)
+        for index in range(count):
+            group, following = queue[index], queue[min(index + 1, count - 1)]
+            turn(turns[env, group], gains[row, group], turned, turns[env, following])
+            responses(
+                factors[env, group], turned, rows, used * sharing, response, factors[env, following], rows
+            )
+            _place(response, places[group * sharing : (group + 1) * sharing], used, as_rows, out[row])
 
 
 def powers_along(factors: np.ndarray, vectors: np.ndarray, weights: np.ndarray) -> np.ndarray:

@@ -80,7 +80,10 @@ class Paths:
 
     def channels(self, envs: np.ndarray, gains: np.ndarray) -> np.ndarray:
         """All channels g (E, F, N, M) of these downlinks, under the path gains (E, G, rank), in ``dtype``."""
-        matrices = self._matrices(envs, gains, self._every_row[: len(envs)], self._every_beam[: len(envs)])
+        everything = self._every_row[: len(envs)], self._every_beam[: len(envs)]
+        if self.turns.size:
+            return self._matrices(envs, gains, *everything, as_rows=False)
+        matrices = self._matrices(envs, gains, *everything)
         return np.conjugate(matrices, out=matrices)
 
     def scheduled(self, grant: Grant, gains: np.ndarray) -> np.ndarray:
@@ -91,7 +94,7 @@ class Paths:
         return self._matrices(grant.envs, gains, grant.users, grant.beams)
 
     def _matrices(
-        self, envs: np.ndarray, gains: np.ndarray, users: np.ndarray, beams: np.ndarray
+        self, envs: np.ndarray, gains: np.ndarray, users: np.ndarray, beams: np.ndarray, as_rows: bool = True
     ) -> np.ndarray:
         out = np.empty((*users.shape, beams.shape[1]), self.dtype)
 
@@ -99,7 +102,7 @@ class Paths:
             rows = slice(start, stop)
             arrays = envs[rows], gains[rows], users[rows], beams[rows], out[rows]
             if self.turns.size:
-                wideband(self.factors, self.turns, *arrays, self.sharing)
+                wideband(self.factors, self.turns, *arrays, self.sharing, as_rows)
             else:
                 narrowband(self.factors, *arrays, self.sharing)
 

@@ -184,9 +184,10 @@ class PeriodicSounding(Sounding):
                 f"{batch.size} env(s): {entries:,} entries, past the limit of {self.MAX_ENTRIES:,}. Lower "
                 "csi_delay, subbands or the number of envs, or raise csi_period."
             )
-        self._estimates = self._by_antenna = np.zeros(shape, paths.dtype)
-        if config.combines or network:
-            self._estimates = np.zeros((*shape[:2], config.receivers, shape[3]), paths.dtype)
+        self._estimates = np.zeros((*shape[:2], config.receivers, shape[3]), paths.dtype)
+        self._by_antenna: dict[
+            int, np.ndarray
+        ] = {}  # the measurement (F, R, M) behind each downlink's estimate
         if config.combines:
             layers = (config.users, config.user_layers, config.user_antennas)
             self._filters = np.zeros((*shape[:2], *layers), np.complex128)
@@ -199,8 +200,6 @@ class PeriodicSounding(Sounding):
         self.ageing = Ageing(batch, paths, rows, max(self.csi_period, longest_wait + 1))
         if network:
             self.ageing.scales = network.scales
-        self._every_row = np.tile(np.arange(config.receivers), (batch.size, 1, 1))
-        self._every_beam = np.tile(np.arange(config.num_antennas), (batch.size, 1))
         self._measured_at = np.zeros(batch.size, np.int64)  # the slot of the estimate in use
         self._observed = np.zeros((*self._estimates.shape, 2) if _is_observed(config) else 0, np.float32)
 
@@ -217,7 +216,7 @@ class PeriodicSounding(Sounding):
     def observe(self, wanted: Set[str]) -> dict[str, np.ndarray]:
         entries = super().observe(wanted)
         if "estimate_correlation" in wanted or "estimate_error" in wanted:
-            errors = self.errors(self._all_envs, np.float32)
+            errors = self.ageing.all_errors(self._all_envs, self.steps - self._measured_at, np.float32)
             entries["estimate_correlation"], entries["estimate_error"] = errors
         return entries
 
@@ -241,18 +240,17 @@ class PeriodicSounding(Sounding):
     def _filters_for(self, envs: np.ndarray, channels: np.ndarray) -> np.ndarray:
         return self._filters[envs]
 
-    def errors(self, envs: np.ndarray, dtype: Any = np.float64) -> EstimateError:
-        everything = self._every_row[: len(envs)], self._every_beam[: len(envs)]
-        correlation, power = self.ageing.errors(envs, self.ages(envs), *everything, dtype)
-        return EstimateError(correlation[:, 0], power[:, 0])
+    def errors(self, envs: np.ndarray) -> EstimateError:
+        return self.ageing.all_errors(envs, self.ages(envs))
 
     def scheduled_errors(self, grant: Grant) -> EstimateError:
         return self.ageing.errors(grant.envs, self.ages(grant.envs), grant.users, grant.beams)
 
     def advance(self, envs: np.ndarray) -> None:
-        due = envs.compress((self.steps == self._due_at).take(envs)).tolist()
-        if not due:
+        is_due = self.steps == self._due_at
+        if not np.count_nonzero(is_due):
             return
+        due = envs[is_due[envs]].tolist()
 
         def work(start: int, stop: int) -> None:
             for env in due[start:stop]:
@@ -269,7 +267,7 @@ class PeriodicSounding(Sounding):
 
     def _measure(self, env: int, step: int) -> None:
         """Measure one downlink's channels in the present slot, and set the slot of the next measurement."""
-        envs, number = np.array([env]), step // self.csi_period
+        envs, number = self._all_envs[env : env + 1], step // self.csi_period
         channel = self._paths.channels(envs, self._fading.gains(envs))[0]
         if self.config.moving:
             self.ageing.read_statistics(env)
@@ -290,9 +288,8 @@ class PeriodicSounding(Sounding):
             channel = through(self._filters[env], channel)
         if self._network and report:
             self._network.adopt(env, report)
-            channel *= self._network.scales[env, :, None].astype(channel.real.dtype)
-        if self._estimates is not self._by_antenna:
-            self._estimates[env] = channel
+            channel = channel * self._network.scales[env, :, None].astype(channel.real.dtype)
+        self._estimates[env] = channel
         if self._observed.size:
             pairs = channel[..., None].view(channel.real.dtype)
             pairs.clip(-AMPLITUDE_LIMIT, AMPLITUDE_LIMIT, out=self._observed[env])
