@@ -159,5 +159,6 @@ def _leakage(pipeline: Pipeline, config: Config, grant: Grant) -> np.ndarray:
     precoder, shape = pipeline.precoder, (*grant.users.shape[:2], config.beams, config.beams)
     if not (pipeline.network and isinstance(precoder, CoordinatedZeroForcing)):
         return np.zeros(shape, np.complex128)
-    served = grant.served(pipeline.accounts(grant.envs).backlog, config.rows_per_user)
+    served = np.zeros_like(pipeline.network.served)
+    served[grant.envs] = grant.served(pipeline.traffic.backlog(grant.envs), config.rows_per_user)
     return precoder.avoidance * precoder.leakage(pipeline.network, grant, served).reshape(shape)

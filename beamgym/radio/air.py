@@ -98,7 +98,9 @@ class Air:
         errors = errors and EstimateError(errors[0].reshape(shape[:2]), errors[1].reshape(shape))
         sizes, powers = grant.sizes.reshape(-1, 2), None if grant.powers is None else _stacked(grant.powers)
         if network and isinstance(precoder, CoordinatedZeroForcing):
-            precoders = precoder.avoiding(estimated, sizes, errors, precoder.leakage(network, grant))
+            precoders = precoder.avoiding(
+                estimated, sizes, errors, precoder.leakage(network, grant, network.served)
+            )
         else:
             precoders = precoder.precode(estimated, sizes, errors, precoder.scheduled_weights(grant, weights))
         shares = precoder.power_shares(sizes, powers, shape[1])

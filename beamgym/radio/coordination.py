@@ -35,11 +35,11 @@ class CoordinatedZeroForcing(RobustZeroForcing):
     def reset(self, env: int, start: Start) -> None:
         self._covariances.pop(env, None)
 
-    def leakage(self, network: NetworkInterference, grant: Grant) -> np.ndarray:
-        """R (E · F, K, K) on the selected beams, for the users whom the ``network`` serves in this slot."""
-        config, everyone = self.config, network.served
+    def leakage(self, network: NetworkInterference, grant: Grant, served: np.ndarray) -> np.ndarray:
+        """R (E · F, K, K) on the selected beams, for the users (B, F, U) who are ``served``."""
+        config = self.config
         leakage = np.zeros((len(grant.envs), config.subbands, config.beams**2), np.complex128)
-        for row in np.flatnonzero(everyone[grant.envs].any(axis=(1, 2))).tolist():
+        for row in np.flatnonzero(served[grant.envs].any(axis=(1, 2))).tolist():
             env, beams = int(grant.envs[row]), grant.beams[row]
             links, (rows, users), counts = network.heard_by(env)
             if env not in self._covariances:
@@ -52,7 +52,7 @@ class CoordinatedZeroForcing(RobustZeroForcing):
                 :, (beams[:, None] * config.num_antennas + beams).ravel() % config.num_antennas**2
             ]
             used = np.outer(beams >= 0, beams >= 0).ravel()
-            leakage[row] = (everyone[rows, :, users].T * counts) @ chosen * used
+            leakage[row] = (served[rows, :, users].T * counts) @ chosen * used
         return leakage.reshape(-1, config.beams, config.beams)
 
     def avoiding(

@@ -48,7 +48,6 @@ class Combiner(Receiver, ABC):
         products = config.subbands * config.streams * config.user_antennas * config.beams * batch.rank
         self._least_slice = -(-PRODUCTS_PER_THREAD // products)
 
-    @abstractmethod
     def sinrs(
         self,
         grant: Grant,
@@ -62,17 +61,29 @@ class Combiner(Receiver, ABC):
         ``precoders`` (E · F, K, Ns) and their ``shares`` of the power are as ``Precoder`` gives them. ``noise``
         (B, F, U, A, A) has the covariances of this slot, where they are not the paths' steady ones.
         """
+        antennas, streams = self.config.user_antennas, self.config.streams
+        moments = np.empty((len(precoders), antennas * antennas + antennas, 2, -(-streams // LANES) * LANES))
+        self._receive(grant, gains, noise, precoders, shares, _NO_SINRS, moments)
+        entries = (moments[:, :, 0, :streams] + 1j * moments[:, :, 1, :streams]).swapaxes(1, 2)
+        entries[grant.users.reshape(-1, streams) == NOBODY] = 0.0
+        lower = entries[..., :-antennas].reshape(-1, streams, antennas, antennas)
+        return self.combine(entries[..., -antennas:], lower + np.tril(lower, -1).conj().swapaxes(2, 3))
+
+    @abstractmethod
+    def combine(self, signals: np.ndarray, covariances: np.ndarray) -> np.ndarray:
+        """The SINRs (count, Ns) for g (count, Ns, A) and Z (count, Ns, A, A). They are 0 where g is."""
 
     def _receive(
         self, grant: Grant, gains: np.ndarray, noise: np.ndarray | None, *arrays: np.ndarray
     ) -> None:
         """Call ``receive_layers``, whose last four ``arrays`` these are."""
-        paths, sizes = self._paths, (self.config.user_layers, self.batch.power)
-        radio = paths.factors, paths.turns, paths.noise_covariance[:, None] if noise is None else noise
+        paths, width = self._paths, self.config.user_layers
+        noise = paths.noise_covariance[:, None] if noise is None else noise
         schedules = grant.envs, gains, grant.users, grant.beams, grant.sizes
-        run_in_slices(
-            partial(receive_layers, *radio, *sizes, *schedules, *arrays), len(gains), self._least_slice
+        work = partial(
+            receive_layers, paths.factors, paths.turns, noise, width, self.batch.power, *schedules, *arrays
         )
+        run_in_slices(work, len(gains), self._least_slice)
 
 
 class InterferenceRejection(Combiner):
@@ -92,43 +103,21 @@ class InterferenceRejection(Combiner):
         self._receive(grant, gains, noise, precoders, shares, sinrs, _NO_MOMENTS)
         return sinrs
 
-
-class FilterCombiner(Combiner):
-    """A combiner that is given by its vectors v."""
-
-    def sinrs(
-        self,
-        grant: Grant,
-        gains: np.ndarray,
-        precoders: np.ndarray,
-        shares: np.ndarray,
-        noise: np.ndarray | None,
-    ) -> np.ndarray:
-        antennas, streams = self.config.user_antennas, self.config.streams
-        moments = np.empty((len(precoders), antennas * antennas + antennas, 2, -(-streams // LANES) * LANES))
-        self._receive(grant, gains, noise, precoders, shares, _NO_SINRS, moments)
-        entries = (moments[:, :, 0, :streams] + 1j * moments[:, :, 1, :streams]).swapaxes(1, 2)
-        entries[grant.users.reshape(-1, streams) == NOBODY] = 0.0
-        signals, lower = (
-            entries[..., -antennas:],
-            entries[..., :-antennas].reshape(-1, streams, antennas, antennas),
-        )
-        covariances = lower + np.tril(lower, -1).conj().swapaxes(2, 3)
-        return _combined_sinrs(self.combiners(signals, covariances), signals, covariances)
-
-    @abstractmethod
-    def combiners(self, signals: np.ndarray, covariances: np.ndarray) -> np.ndarray:
-        """v (count, Ns, A) for g (count, Ns, A) and Z (count, Ns, A, A), which are 0 in the unused places."""
+    def combine(self, signals: np.ndarray, covariances: np.ndarray) -> np.ndarray:
+        # Under interference that is 150 dB above the noise, rounding could make Z singular.
+        floor = 1e-15 * np.abs(covariances).max(axis=(2, 3), keepdims=True) + 1e-300
+        whitened = np.linalg.solve(covariances + floor * np.eye(signals.shape[2]), signals[..., None])
+        return np.vecdot(signals, whitened[..., 0]).real
 
 
-class MaximumRatioCombining(FilterCombiner):
+class MaximumRatioCombining(Combiner):
     """MRC: ``v = g``, which ignores the interference."""
 
-    def combiners(self, signals: np.ndarray, covariances: np.ndarray) -> np.ndarray:
-        return signals
+    def combine(self, signals: np.ndarray, covariances: np.ndarray) -> np.ndarray:
+        return _combined_sinrs(signals, signals, covariances)
 
 
-class OwnReceiver(FilterCombiner):
+class OwnReceiver(Combiner):
     """``f(g, Z) -> v``, on the scheduled layers: g and v are (count, A), and Z is (count, A, A)."""
 
     own = True
@@ -139,12 +128,12 @@ class OwnReceiver(FilterCombiner):
         if self._code.has_state:
             raise self._code.fault("has reset(), but a receiver can keep no state", "Remove that method")
 
-    def combiners(self, signals: np.ndarray, covariances: np.ndarray) -> np.ndarray:
+    def combine(self, signals: np.ndarray, covariances: np.ndarray) -> np.ndarray:
         combiners, sent = np.zeros_like(signals), signals.any(axis=2)
         if sent.any():
             shape = signals[sent].shape
             combiners[sent] = self._code.call(None, shape, signals[sent], covariances[sent], values="complex")
-        return combiners
+        return _combined_sinrs(combiners, signals, covariances)
 
 
 def _combined_sinrs(combiners: np.ndarray, signals: np.ndarray, covariances: np.ndarray) -> np.ndarray:
