@@ -37,12 +37,16 @@ def _moved_by_85adc45(setup: Setup) -> bool:
 
 
 def _moved_by_0_2_0(setup: Setup) -> bool:
-    """The NR link, lost bits, the estimate's expected error and the standard schedulers were corrected."""
+    """The NR link, lost bits, the estimate's expected error and the standard schedulers were corrected.
+
+    So were the rates of RZF on nearly singular channels at extreme SNRs.
+    """
     config, traffic = setup.config, setup.config.stages.traffic
     inexact = config.csi_period > 1 or config.csi_delay > 0 or config.csi_error_db is not None
     is_agent = not setup.policy.startswith("baselines.")
     return (
         traffic.loses_bits(config)
+        or (config.snr_db or 0.0) >= 100
         or (inexact and (is_agent or setup.policy.endswith((":RobustGreedy", ":GreedyInstant"))))
         or (traffic.real and setup.policy.startswith("baselines.standard:"))
     )
