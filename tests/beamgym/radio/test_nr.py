@@ -55,7 +55,7 @@ class OneUser:
         return delivery.taken.item(), delivery.served.item(), delivery.lost.item()
 
     def heard(self):
-        observed = self.link.observe()
+        observed = self.link.observe(self.link.entries(self.link.config).keys())
         return tuple(observed[name].item() for name in ("ack", "resend", "link_offset_db"))
 
 
