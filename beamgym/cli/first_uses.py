@@ -43,7 +43,10 @@ def _settings_of(part: str) -> list[Setting]:
     if part == "envs":
         changes = [{keyword: name} for keyword in STAGES for name in stage_names(keyword)] + _OTHER_KEYWORDS
         coordinated = networks[0][0], _FEW_USERS | {"precoder": "coordinated-rzf"}
-        return [*cells, *networks, coordinated, *((env_id, each) for each in changes for env_id in RADIOS)]
+        changed = [(env_id, each) for each in changes for env_id in RADIOS]
+        # With an overhead, the narrow band's stages run in the pipeline and not in the fused step.
+        unfused = [(RADIOS[0], each | {"overhead": 0.1}) for each in changes]
+        return [*cells, *networks, coordinated, *changed, *unfused]
     if part == "training":
         return [
             (RADIOS[0], {"beams": 6}),
