@@ -34,7 +34,13 @@ NEIGHBOURS: dict[type, dict[str, tuple[Any, ...]]] = {
     SingleUser: {"use_offset": (False,)},
     SUS: {"alpha": (0.35, 0.7), "layers": (6, 10), "use_offset": (False,)},
     PFGreedy: {"margin_db": (0, 6), "use_offset": (False,)},
-    RobustGreedy: {"caution": (0, 6), "margin_db": (0, 3), "weighting": ("pf",), "resend_first": (False,)},
+    RobustGreedy: {
+        "caution": (0, 6),
+        "margin_db": (0, 3),
+        "weighting": ("pf",),
+        "resend_first": (False,),
+        "drafts": (1, 2),
+    },
 }
 
 

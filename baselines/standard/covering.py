@@ -4,7 +4,7 @@ import numpy as np
 
 from baselines.standard.slot import Slot
 from beamgym.compute.jit import kernel, lean_kernel
-from beamgym.mac.beams import covering_beams, mean_power
+from beamgym.mac.beams import RESEND_DEMAND, UNSERVED_SHARE, covering_beams, mean_power
 
 NO_USERS = np.zeros((0, 0), np.int64)
 
@@ -25,8 +25,15 @@ def beams_for(slot: Slot, count: int, shortlisted: np.ndarray) -> np.ndarray:
         for n in shortlisted[band]:
             demand[n] += n >= 0
     for n in range(len(snr)):
-        demand[n] = slot.weights[n] * (demand[n] if len(shortlisted) else 1.0)
-        scale = slot.power / slot.streams / slot.margin / slot.backoff[n]
+        if len(shortlisted):
+            demand[n] += UNSERVED_SHARE * len(shortlisted) * (slot.drafts > 0)
+        else:
+            demand[n] = RESEND_DEMAND if len(slot.bonuses) and slot.bonuses[n, 1] > 0.0 else 1.0
+        demand[n] *= slot.weights[n]
+        scale, error = slot.power / slot.streams / slot.margin / slot.backoff[n], 0.0
+        for beam in range(slot.error.shape[1]):
+            error += slot.error[n, beam]
+        scale /= 1.0 + slot.leaked_share * error * slot.power / slot.streams
         for beam in range(snr.shape[1]):
             snr[n, beam] *= scale
     return covering_beams(snr, demand, count)

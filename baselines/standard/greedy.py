@@ -30,24 +30,29 @@ def _best(values: np.ndarray, users: np.ndarray) -> int:
     return best
 
 
+@lean_kernel
+def _bonus(slot: Slot, served: np.ndarray, band: int, n: int) -> float:
+    """What receiver ``n`` gets on top of its weighted rate, when those of ``served`` (N,) belong to served users."""
+    return slot.bonuses[n, 0] + (0.0 if served[n] else slot.bonuses[n, 1] * (band + 1) / len(slot.estimate))
+
+
 @kernel
-def greedy_users(slot: Slot, beams: np.ndarray) -> tuple[np.ndarray, float]:
-    """The users (F, Ns) on these ``beams``, padded with −1, and their weighted sum rate."""
+def greedy_users(slot: Slot, beams: np.ndarray) -> tuple[np.ndarray, float, np.ndarray]:
+    """The users (F, Ns) on these ``beams``, padded with −1, their weighted sum rate, and their SINRs (F, Ns)."""
     bands, receivers, _ = slot.estimate.shape
-    users, need, sinrs = (
-        np.empty((bands, slot.streams), np.int64),
-        np.empty(len(slot.need)),
-        np.empty(slot.streams),
-    )
+    users, sinrs = np.empty((bands, slot.streams), np.int64), np.zeros((bands, slot.streams))
+    need, served = np.empty(len(slot.need)), np.zeros(receivers, np.bool_)
     candidates, chosen = np.empty(receivers, np.int64), np.empty(slot.streams, np.int64)
-    return users, _fill(
-        new_work(slot, len(beams), receivers), slot, beams, users, (need, sinrs, candidates, chosen)
-    )
+    scratch = need, served, candidates, chosen
+    return users, _fill(new_work(slot, len(beams), receivers), slot, beams, users, sinrs, scratch), sinrs
 
 
 @lean_kernel
-def _fill(work: Work, slot: Slot, beams: np.ndarray, users: np.ndarray, scratch: tuple) -> float:
-    (need, sinrs, candidates, chosen), total = scratch, 0.0
+def _fill(
+    work: Work, slot: Slot, beams: np.ndarray, users: np.ndarray, sinrs: np.ndarray, scratch: tuple
+) -> float:
+    (need, served, candidates, chosen), total = scratch, 0.0
+    width = len(served) // len(need)
     for user in range(len(need)):
         need[user] = slot.need[user]
     for band in range(len(users)):
@@ -57,17 +62,23 @@ def _fill(work: Work, slot: Slot, beams: np.ndarray, users: np.ndarray, scratch:
             # The chosen users are moved behind the others, so that they are not tried again.
             others = offered - count
             try_users(work, slot, chosen[:count], max(count - 1, 0), others, offered, len(beams))
+            for place in range(others if len(slot.bonuses) else 0):
+                work.values[0, place] += _bonus(slot, served, band, candidates[place])
             best, last = _best(work.values[0], candidates[:others]), others - 1
             if not is_worth_adding(slot, value, work.values[0, best], work.sinrs[count, best]):
                 break
             swap_candidates(work, slot, best, last, count, len(beams))
             candidates[best], candidates[last] = candidates[last], candidates[best]
             chosen[count], count, value = last, count + 1, work.values[0, best]
+            if len(slot.bonuses):
+                value -= _bonus(slot, served, band, candidates[last])
+                for row in range(width):
+                    served[candidates[last] // width * width + row] = True
             for j in range(count):
-                sinrs[j] = work.sinrs[j, best]
+                sinrs[band, j] = work.sinrs[j, best]
         for j in range(count):
             users[band, j] = candidates[chosen[j]]
-            serve(slot, need, users[band, j], sinrs[j])
+            serve(slot, need, users[band, j], sinrs[band, j])
         for j in range(count, slot.streams):
             users[band, j] = NOBODY
         total += value

@@ -18,7 +18,8 @@ from baselines.standard.search import ROUNDS, Compiled, Plan, Search, greedy_pla
 from baselines.standard.slot import NO_CHANNELS, Slot, exact_slot
 from beamgym.config import truth
 from beamgym.errors import InputError, real_number, whole_number
-from beamgym.mac.priorities import resends_first
+from beamgym.mac.beams import LEAKED_SHARE
+from beamgym.mac.priorities import RESEND_BONUS, RESEND_SHARE, resends_first
 from beamgym.mac.schedule import Schedule
 from beamgym.policies.view import BatchView, View
 from beamgym.radio.ageing import EstimateError
@@ -27,10 +28,8 @@ from beamgym.radio.mcs import mcs_table
 SHANNON_GAP_DB = 1.8  # what the NR link's MCS need beyond Shannon's SINR
 LEAST_SINR_DB = -2.0  # about 4 dB above what its lowest MCS needs
 NR_ALPHA = 0.5
-MAX_CAUTION = 16
+MAX_CAUTION = MAX_DRAFTS = 16
 IRC_MARGIN_SHARE = 1 / 3  # Users who cancel interference bear more layers, so the margin in dB is this share.
-# A failed block has kept most of its information, so its next try is sized for this share of it.
-RESEND_SHARE = 0.4
 LEAK_SHARE = 0.5  # of the power, that is taken to go to other users where their leak is not worked out
 LEAST_CORRELATION = 0.05  # keeps what is taken off a stale estimate's SINR finite
 
@@ -257,7 +256,9 @@ class RobustGreedy(StandardSolver):
         caution: under the NR link, an SINR is multiplied by ρ to the power ``caution / 2``, since one that is predicted
             from a stale estimate is also uncertain.
         tolerance_db: accepted for programs written for version 0.1.0. It has no effect.
-        resend_first: whether a failed block gets just the sub-bands that it needs, and under a deadline priority.
+        resend_first: whether a failed block gets just the sub-bands that it needs, and a bonus for the first of them.
+        drafts: how often it drafts the schedule and then chooses the beams again, for those who would be served. One
+            draft gains 1 to 2% with full buffers, and takes about 1.7 times as long.
     """
 
     nr_margin_db, sets_priorities = 1.5, True
@@ -271,8 +272,10 @@ class RobustGreedy(StandardSolver):
         tolerance_db: float | None = None,
         *,
         resend_first: bool = True,
+        drafts: int = 0,
     ) -> None:
         super().__init__(weighting, margin_db, use_offset, resend_first=resend_first)
+        self.drafts = whole_number("drafts", drafts, 0, MAX_DRAFTS)
         self.caution = whole_number("caution", caution, 0, MAX_CAUTION)
         self.tolerance_db = tolerance_db
         if tolerance_db is not None:
@@ -281,6 +284,14 @@ class RobustGreedy(StandardSolver):
                 "tolerance_db has no effect, since link adaptation now expects the shortfall that it was for.",
                 stacklevel=2,
             )
+
+    def slot(self, problem: Problem, view: View) -> Slot:
+        slot = super().slot(problem, view)
+        if not view.config.stages.link.has_blocks:
+            return slot._replace(drafts=self.drafts)
+        bonuses = np.zeros((*slot.weights.shape, 2))
+        np.multiply(slot.weights, RESEND_BONUS * self.resend_first, out=bonuses[..., 1], where=view.resend)
+        return slot._replace(bonuses=bonuses, leaked_share=LEAKED_SHARE, drafts=self.drafts)
 
     def _with_errors(self, slot: Slot, errors: EstimateError, view: View) -> Slot:
         exponent = self.caution / 4 * view.config.stages.link.predicts

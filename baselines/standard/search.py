@@ -42,7 +42,7 @@ class Compiled:
         self.slot = slot
 
     def users(self, beams: np.ndarray) -> tuple[np.ndarray, float]:
-        return greedy_users(self.slot, beams)
+        return greedy_users(self.slot, beams)[:2]
 
     def with_each_user(self, band: int, chosen: np.ndarray, beams: np.ndarray) -> np.ndarray:
         return with_each_user(self.slot, band, chosen, beams)
@@ -70,12 +70,15 @@ def plan(
     """Take the ``beams`` that cover the users best, by their weights, and ``choose`` the users on them.
 
     If there are beams enough for each layer to have its own, they cover only the users that ``shortlist``, or else
-    ``choose``, would serve on all beams. Where pilots cost, the last beams are given up for as long as that pays.
+    ``choose``, would serve on all beams. They then follow the slot's ``drafts``. Where pilots cost, the last beams are
+    given up for as long as that pays.
     """
     shortlisted = NO_USERS
     if has_beams_to_spare(slot, beams, pilot_cost > 0):
         shortlisted = (shortlist or choose)(np.arange(slot.estimate.shape[2]))[0]
     selected = beams_for(slot, beams, shortlisted)
+    for _ in range(slot.drafts):
+        selected = beams_for(slot, beams, (shortlist or choose)(selected)[0])
     users, value = choose(selected)
     if pilot_cost and not slot.fill:
         while count := int(FEWER_BEAMS * len(selected)):

@@ -9,7 +9,7 @@ from baselines.problem import Problem
 from beamgym.compute.jit import lean_kernel
 
 NO_CHANNELS = np.zeros((0, 0, 0), np.complex128)
-NO_ERROR = np.zeros((0, 0))
+NO_ERROR = NO_BONUSES = np.zeros((0, 0))
 _IDEAL: dict[str, Any] = {"margin": 1.0, "caution": 0, "least_sinr": 0.0, "top_rate": math.inf}
 _IDEAL |= {"error": NO_ERROR, "channel": NO_CHANNELS}
 _LEAST_WEIGHT = math.ulp(0.0)  # stands in for the heaviest weight if all are 0
@@ -26,6 +26,10 @@ class Slot(NamedTuple):
     one with failed blocks. So with a ``channel`` and ``caution`` above 0, the weighted sum counts
     ``predicted · min(1, tolerance · SINR / predicted) ^ caution``, and a queue is emptied at the predicted rate.
     Its lowest MCS needs a certain SINR too, so what is counted is multiplied by ``min(1, SINR / least_sinr)²``.
+
+    The greedy choice adds any ``bonuses`` to the weighted sum. It fills the sub-bands in order, so it counts the bonus
+    for a user's first layer with the share of the sub-bands that it has reached. Else all would crowd the first.
+    The choice of beams takes a row with such a bonus for a failed block, which needs few layers.
 
     All arrays are C-ordered and writable, so that each kernel is compiled once. For a batch of downlinks, those
     that are not empty have a leading axis (E,), and ``streams`` is (E, 1).
@@ -49,6 +53,9 @@ class Slot(NamedTuple):
     channel: np.ndarray  # (F, N, M), or ``NO_CHANNELS``
     spare_antennas: int = 0
     precoder_error: np.ndarray = NO_ERROR  # (N, M) the error that ``robust-rzf`` adds to its regulariser
+    bonuses: np.ndarray = NO_BONUSES  # (N, 2) for each layer of a row, and for its user's first layer
+    leaked_share: float = 0.0  # of a row's ``error``, that the choice of beams takes to interfere
+    drafts: int = 0  # how often the beams are chosen again, for the users who would be served on them
 
 
 def exact_slot(channels: np.ndarray, problem: Problem, fill: bool, per_user: bool, **others: Any) -> Slot:

@@ -6,6 +6,9 @@ from beamgym.compute.jit import kernel, lean_kernel
 from beamgym.compute.simd import LANES
 from beamgym.compute.simd_real import lane_sum, log1p, read, repeated
 
+LEAKED_SHARE = 0.3  # of a row's error, that is taken to interfere before it is known who else is served
+RESEND_DEMAND = 0.4  # A failed block needs few layers, so its user's weight counts with this share.
+UNSERVED_SHARE = 0.05  # is added to the share of the sub-bands that a row has in a draft of the schedule
 _DEMAND, _SCALE = range(2)  # each user's weight, and 1 over one more than its SNR on the beams so far
 
 

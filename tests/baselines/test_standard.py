@@ -117,6 +117,20 @@ def test_greedy_plans_match_the_twin(kind):
             assert listed(greedy_plan(Compiled(each), count)) == twin.plan(each, count, twin.greedy_users)
 
 
+@pytest.mark.parametrize("kind", KINDS)
+def test_bonuses_and_drafts_count_as_in_the_twin(kind):
+    changed = 0
+    for seed in range(8):
+        plain, count = random_slot(seed, kind)
+        slot = with_queues(plain, seed) if seed % 2 else plain
+        steered = slot._replace(bonuses=np.random.default_rng(seed).normal(0, 0.5, (len(slot.weights), 2)))
+        steered = steered._replace(leaked_share=0.3, drafts=seed % 3)
+        found = listed(greedy_plan(Compiled(steered), count))
+        assert found == twin.plan(steered, count, twin.greedy_users)
+        changed += found != listed(greedy_plan(Compiled(slot), count))
+    assert changed > 2
+
+
 @pytest.mark.parametrize("alpha", [0.2, 0.5, 1.0])
 def test_sus_matches_the_twin(alpha):
     for seed in range(12):

@@ -29,7 +29,7 @@ def batch(keywords):
 def test_the_actions_are_those_of_each_downlinks_schedule(seed):
     mix = (random_mix if seed % 3 else network_mix)(seed)
     envs = batch(mix | {"pilot_cost": 0, "precoder": ("rzf", "robust-rzf")[seed % 2]})
-    solver = (PFGreedy if seed % 5 == 0 else RobustGreedy)()
+    solver = PFGreedy() if seed % 5 == 0 else RobustGreedy(drafts=seed % 4 // 2)
     views = [View(envs.simulator, row, "reported") for row in range(envs.num_envs)]
     together, alone = BatchView.of(views), BatchView.of(views[:1])
     for step in range(15):

@@ -67,15 +67,26 @@ def _by_band(slot, choose):
 
 
 def greedy_users(slot, beams):
+    width, served = len(slot.weights) // len(slot.need), set()
+
+    def bonus(band, n):
+        if not slot.bonuses.size:
+            return 0.0
+        return slot.bonuses[n, 0] + (n // width not in served) * slot.bonuses[n, 1] * (band + 1) / len(
+            slot.estimate
+        )
+
     def choose(band, weights, others):
         users, rates, most = [], [], 0.0
         while others and len(users) < slot.streams:
             trials = np.array([[*users, n] for n in others])
             counted, carried = trial_rates(slot, band, trials, np.array([beams]))
             values = (weights[trials] * counted).sum(axis=1)
-            best = values.argmax()
-            if values[best] <= most * (1 + 1e-9) and not slot.fill:
+            offers = values + [bonus(band, n) for n in others]
+            best = offers.argmax()
+            if offers[best] <= most * (1 + 1e-9) and not slot.fill:
                 break
+            served.add(others[best] // width)
             users, rates, most = [*users, others.pop(best)], carried[best], values[best]
         return users, rates
 
@@ -105,16 +116,29 @@ def sus_users(slot, beams, alpha):
 def plan(slot, count, choose):
     """A list of users for each sub-band, and ``count`` beams. ``choose(slot, beams)`` gives the users."""
     bands, receivers, antennas = slot.estimate.shape
-    demand, beams = slot.weights, []
-    if bands * slot.streams <= count < antennas:
-        served = [n for row in choose(slot, list(range(antennas))) for n in row]
-        demand = demand * np.bincount(served, minlength=receivers)
     gain = np.mean(np.abs(slot.channel if slot.channel.size else slot.estimate) ** 2, axis=0)
     snr = gain * slot.power / slot.streams / slot.margin / slot.backoff[:, None]
-    for _ in range(count):
-        values = demand @ np.log1p(snr[:, beams].sum(axis=1, keepdims=True) + snr)
-        values[beams] = -1
-        beams.append(int(values.argmax()))
+    if slot.error.size:
+        snr /= 1 + slot.leaked_share * slot.power / slot.streams * slot.error.sum(axis=1, keepdims=True)
+
+    def covering(shares):
+        beams = []
+        for _ in range(count):
+            values = slot.weights * shares @ np.log1p(snr[:, beams].sum(axis=1, keepdims=True) + snr)
+            values[beams] = -1
+            beams.append(int(values.argmax()))
+        return beams
+
+    def for_the_served(beams):
+        served = [n for row in choose(slot, beams) for n in row]
+        return covering(np.bincount(served, minlength=receivers) / bands + 0.05 * bool(slot.drafts))
+
+    if bands * slot.streams <= count < antennas:
+        beams = for_the_served(list(range(antennas)))
+    else:
+        beams = covering(np.where(slot.bonuses[:, 1] > 0, 0.4, 1) if slot.bonuses.size else 1)
+    for _ in range(slot.drafts):
+        beams = for_the_served(beams)
     return choose(slot, beams), beams
 
 
