@@ -5,7 +5,6 @@
 values      examples/learn_values.py on BeamSched-NR-v1
 paper       the same file on BeamSched-v0
 per-layer   examples/learn_per_layer.py on BeamSched-NR-v1
-resends     robust-greedy with the rule's smaller grants for resent blocks
 speed       features and values, against scoring every candidate through the scorer
 
 Each example is trained with its default settings. Ratios have paired 95% intervals over test drops, and times are CPU
@@ -27,7 +26,6 @@ import numpy as np
 import torch
 
 import beamgym
-from baselines.standard import RobustGreedy
 from beamgym.compute.threads import THREADS_VARIABLE
 from beamgym.partial import FEATURES
 from beamgym.seeds import VALIDATION_SEED
@@ -75,21 +73,6 @@ def _table(example: ModuleType, env_id: str, solvers: list[str], rules: list[str
         yield row(f"the rule, {priorities} priorities", "0", rule)
     for title, seconds, policy in _policies(example, env_id, arguments.seeds):
         yield row(title, seconds, result(policy))
-
-
-def resends(arguments: argparse.Namespace) -> Rows:
-    """The solver with the one constant in which it differs most from the rule, chosen on validation drops."""
-    thrifty = RobustGreedy()
-    thrifty.resend_share = 0.12
-    policies = {"usual": "robust-greedy", "thrifty": thrifty, "rule": beamgym.LayerPolicy(by_gain, "tuned")}
-    results = measured(policies, CELL, arguments.drops, num_envs=arguments.drops)
-    yield ["ratio", "geometric mean", "weakest users"]
-    for title, ours, theirs in (
-        ("`robust-greedy` with `resend_share = 0.12`, over its default", "thrifty", "usual"),
-        ("the rule, over that solver", "rule", "thrifty"),
-    ):
-        pair = results[ours], results[theirs]
-        yield [title, ratio(*pair, digits=3), ratio(*pair, "p5_rate")]
 
 
 def values(arguments: argparse.Namespace) -> Rows:
@@ -173,7 +156,7 @@ def speed(_: argparse.Namespace) -> Rows:
         yield [f"`{env_id}`", *(f"{cell:.2f}" for cell in cells)]
 
 
-PARTS = {"values": values, "paper": paper, "per-layer": per_layer, "resends": resends, "speed": speed}
+PARTS = {"values": values, "paper": paper, "per-layer": per_layer, "speed": speed}
 
 
 def main() -> None:

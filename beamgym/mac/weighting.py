@@ -139,14 +139,10 @@ class DeadlineAware(AgedWeighting):
 
     def __init__(self, batch: Batch, traffic: Traffic, link: Link) -> None:
         super().__init__(batch, traffic, link)
-        config = self.config
-        downlink_share = 1 - config.frame.count("U") / len(config.frame)
-        # A link_rate is that of one row, and a user can have all of its rows.
-        self._hoped_gain = HOPED_GAIN * config.rows_per_user * downlink_share
-        self._deadline = VideoTraffic.deadline_slots(config)
+        self._terms = deadline_terms(self.config)
 
     def weigh(self, envs: np.ndarray) -> np.ndarray:
-        return self._weighed_by(_earliest_first, envs, self.link.link_rate, self._deadline, self._hoped_gain)
+        return self._weighed_by(_earliest_first, envs, self.link.link_rate, *self._terms)
 
 
 class OwnWeighting(Weighting):
@@ -200,14 +196,36 @@ def _exponentiate(urgency: np.ndarray, busy: np.ndarray) -> None:
             urgency[row, n] = math.exp(min(max(exponent, -_LARGEST_EXPONENT), _LARGEST_EXPONENT))
 
 
+def shortest_first(backlog: Any, sent: Any, rate: Any) -> Any:
+    """The weight of ``ShortestFirst``, for numbers or arrays."""
+    size = (sent + backlog) * np.sqrt(np.sqrt(backlog)) * np.sqrt(rate + LEAST_LINK_RATE)
+    return (backlog > 0.0) / np.maximum(size, 1e-100)
+
+
+def deadline_terms(config: System) -> tuple[int, float]:
+    """The deadline in slots, and how many times its ``link_rate`` a user can hope for."""
+    downlink_share = 1 - config.frame.count("U") / len(config.frame)
+    # A link_rate is that of one row, and a user can have all of its rows.
+    return VideoTraffic.deadline_slots(config), HOPED_GAIN * config.rows_per_user * downlink_share
+
+
+def earliest_first(head_age: Any, head_left: Any, rate: Any, deadline: int, gain: float) -> Any:
+    """The weight of ``DeadlineAware`` for a user who has data, for numbers or arrays. See ``deadline_terms``."""
+    slots = np.maximum(deadline + 1.0 - head_age, 0.0)
+    priority = np.maximum(1.0 * (head_left <= gain * slots * rate), HOPELESS_WEIGHT)
+    return priority / ((slots + 1.0) * (rate + LEAST_LINK_RATE))
+
+
+_of_file, _of_frame = lean_kernel(shortest_first), lean_kernel(earliest_first)
+
+
 @lean_kernel
 def _shortest_first(users: np.ndarray, envs: np.ndarray, link_rate: np.ndarray, weights: np.ndarray) -> None:
     for row in range(len(envs)):
         for n in range(users.shape[1]):
             account, rate = users[envs[row], n], link_rate[envs[row], n]
             backlog, sent = account.queue + account.resend, account.acked + (account.unheard + account.resend)
-            size = (sent + backlog) * math.sqrt(math.sqrt(backlog)) * math.sqrt(rate + LEAST_LINK_RATE)
-            weights[row, n] = 1.0 / max(size, 1e-100) if backlog > 0.0 else 0.0
+            weights[row, n] = _of_file(backlog, sent, rate)
 
 
 @lean_kernel
@@ -222,7 +240,5 @@ def _earliest_first(
     for row in range(len(envs)):
         for n in range(users.shape[1]):
             account, rate = users[envs[row], n], link_rate[envs[row], n]
-            slots = max(deadline + 1.0 - account.head_age, 0.0)
-            priority = HOPELESS_WEIGHT if account.head_left > gain * slots * rate else 1.0
             is_busy = account.queue + account.resend > 0.0
-            weights[row, n] = is_busy * priority / ((slots + 1.0) * (rate + LEAST_LINK_RATE))
+            weights[row, n] = is_busy * _of_frame(account.head_age, account.head_left, rate, deadline, gain)

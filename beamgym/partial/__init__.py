@@ -5,7 +5,9 @@ that kernels fill have W columns, which is N rounded up to whole vectors.
 """
 
 from beamgym.partial.features import FEATURES
+from beamgym.partial.overview import GreedySchedule, Overview
 from beamgym.partial.policy import LayerPolicy
 from beamgym.partial.schedule import PartialSchedule
+from beamgym.partial.truth import TrueSlot
 
-__all__ = ["FEATURES", "LayerPolicy", "PartialSchedule"]
+__all__ = ["FEATURES", "GreedySchedule", "LayerPolicy", "Overview", "PartialSchedule", "TrueSlot"]

@@ -12,6 +12,7 @@ import numpy as np
 from beamgym.compute.jit import kernel, lean_kernel
 from beamgym.compute.simd import LANES
 from beamgym.compute.simd_real import larger, log1p, read, repeated, smaller, write
+from beamgym.mac.priorities import RESEND_SHARE
 from beamgym.partial.rzf import any_wanted
 from beamgym.partial.sinrs import Layers, Sinrs, padded
 from beamgym.radio.link import Link
@@ -32,9 +33,7 @@ FAILING_MARGIN = 10**-0.08
 USUAL_RISK = 0.22  # the mean risk of a block, as measured in BeamSched-NR-v1
 FAILURE_LOSS = 0.2  # the share of its payload that a failed block costs, in the resources of its next try
 RISK_PRICE = 1.2  # how far a unit of risk later raises the OLLA offset, as the natural log of a ratio
-# A failed block has kept most of its information, so its next try is sized for this share of it. It is worth more
-# than new bits, since its user can send nothing else.
-RESEND_SHARE, RESEND_WORTH = 0.12, 1.5
+RESEND_WORTH = 1.5  # A failed block is worth more than new bits, since its user can send nothing else.
 
 
 @lean_kernel

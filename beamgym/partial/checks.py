@@ -60,6 +60,18 @@ def _rows(name: str, given: Any, lead: tuple[int, ...], size: int, axis: str, wh
     return values.reshape(batch, size).astype(np.int64 if whole else np.float64)
 
 
+def checked_reals(name: str, given: Any, lead: tuple[int, ...], config: Config, low: float) -> np.ndarray:
+    """Finite numbers (B, N) that are at least ``low``."""
+    values = _rows(name, given, lead, config.receivers, "row", False)
+    if not (values.min() >= low and math.isfinite(values.sum())):
+        env, row = divmod(int((np.isfinite(values) & (values >= low)).argmin()), config.receivers)
+        bound = f" of at least {low:g}" * math.isfinite(low)
+        raise InputError(
+            f"The {name} have {values[env, row]} in sub-env {env}, row {row}. Give finite numbers{bound}."
+        )
+    return values
+
+
 def checked_weights(given: Any, lead: tuple[int, ...], config: Config) -> np.ndarray:
     """Weights (B, N) that are finite, not negative, and the same for all rows of a user."""
     weights = _rows("weights", given, lead, config.receivers, "row", False)

@@ -95,7 +95,7 @@ class Features:
             "rate_known": entry("rate_known"),
             "block_phase": entry("block_phase"),
             "head_age": from_log(head_age) / deadline if deadline else head_age / 8,
-            "late_share": entry("late_share"),
+            "late_share": known.late_share,
             "data_share": known.data_share[:, None],
         }
         self._write(**{name: values[:, None] for name, values in by_row.items()})

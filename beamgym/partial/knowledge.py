@@ -10,6 +10,7 @@ from beamgym.engine.observation import Observation
 from beamgym.mac.beams import covering_beams, mean_power
 from beamgym.mac.matching import best_pairs, strongest_free_beams
 from beamgym.mac.priorities import resends_first, satisfiable_first, with_long_memory
+from beamgym.mac.weighting import deadline_terms, earliest_first, shortest_first
 from beamgym.partial.memory import Memory
 from beamgym.radio.ageing import EstimateError
 
@@ -74,6 +75,9 @@ class Knowledge:
     def tuned_weights(self) -> np.ndarray:
         """The observed weights (B, N), changed as ``robust-greedy`` changes the env's. The largest is 1."""
         config, stages, weights = self.config, self.config.stages, self.entry("weights")
+        tuned = stages.traffic.tuned_weighting
+        if stages.link.has_blocks and "weighting" in config.presets and tuned not in (None, config.weighting):
+            weights = self._deadline_weights() if tuned == "deadline" else self._file_weights()
         if not stages.traffic.real and config.weighting == "pf" and stages.link.has_blocks:
             # The observed weights have lost their scale. It is taken to give both kinds of mean rate the same sum.
             average = self.entry("average_rate") + config.pf_offset
@@ -83,10 +87,22 @@ class Knowledge:
             )
             weights = with_long_memory(1 / smoothed, average, self.memory.slots[:, None])
         elif stages.traffic.deadline_slots(config):
-            weights = resends_first(
-                satisfiable_first(weights, self.entry("late_share")), self.resend_size > 0
-            )
+            weights = resends_first(satisfiable_first(weights, self.late_share), self.resend_size > 0)
         return relative(weights)
+
+    @property
+    def late_share(self) -> np.ndarray:
+        """The observed share (B, N) of late frames, or else what the memory makes of it."""
+        return self.entry("late_share") if "late_share" in self.seen else self.memory.late_shares()
+
+    def _file_weights(self) -> np.ndarray:
+        sent = self.entry("average_rate") * self.memory.slots[:, None]
+        return shortest_first(self.queued + self.resend_size, sent, self.entry("link_rate"))
+
+    def _deadline_weights(self) -> np.ndarray:
+        age, left = np.rint(from_log(self.entry("head_age"))), from_log(self.entry("head_left"))
+        weights = earliest_first(age, left, self.entry("link_rate"), *deadline_terms(self.config))
+        return weights * (self.queued + self.resend_size > 0)
 
     def choose_beams(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The beams (B, K) for rows of these ``weights``, and which rows (B, N) were given a beam of their own.

@@ -1,5 +1,6 @@
 """What a partial schedule remembers of each sub-env's earlier observations."""
 
+import math
 from types import SimpleNamespace
 from typing import Any, cast
 
@@ -8,12 +9,14 @@ import numpy as np
 from beamgym.compute.jit import lean_kernel
 from beamgym.engine.config import Config
 from beamgym.engine.observation import Observation
+from beamgym.mac.xr import FRAME_MS
 from beamgym.policies.episodes import SLOTS, starts_episode
 from beamgym.radio.ageing import Ageing, EstimateError
 from beamgym.stage import Batch
 
 PRIOR_SLOTS = 10  # A user's usual rate counts what its mean power leads one to expect as so many slots.
 NACK_MEMORY = 0.9  # the share of the running mean of NACKs that each new ACK or NACK keeps
+OFFSET_MEMORY = 0.98  # the same for the running mean of the OLLA offset
 # One of these differs between any two slots in which there is anything to remember.
 _CHANGING = ("weights", "queues", "average_rate", "last_rate", "block_phase", "rate_age", "frame_phase")
 
@@ -66,6 +69,10 @@ class Memory:
         self._last_snrs, self._rate_sums, self._rate_counts = np.zeros((3, batch, config.receivers))
         self.nacks = np.zeros((batch, config.receivers))
         """The recent share of NACKs (B, N)."""
+        self.usual_offset_db = np.zeros((batch, config.receivers))
+        """The running mean (B, N) of the OLLA offset."""
+        self._late_frames = np.zeros((batch, config.receivers))
+        self._decoded: tuple[np.ndarray, ...] | None = None
         self._ageing: _ObservedAgeing | None = None
         self._estimates: list[np.ndarray | None] = [None] * batch
         self._ages = np.zeros(batch)
@@ -86,7 +93,7 @@ class Memory:
         )
         for env in np.flatnonzero(starts):
             self._clocks[env, SLOTS] = self._rate_sums[env] = self._rate_counts[env] = self.nacks[env] = 0.0
-            self._estimates[env] = None
+            self.usual_offset_db[env], self._late_frames[env], self._estimates[env] = 0.0, 0.0, None
         self._latest = latest
         self._clocks[:, SLOTS] += is_new
         self._rate_sums += is_new[:, None] * seen["last_rate"]
@@ -94,6 +101,30 @@ class Memory:
         if "ack" in seen:
             heard = is_new[:, None] & (seen["ack"] != 0)
             self.nacks += heard * (1 - NACK_MEMORY) * ((seen["ack"] < 0) - self.nacks)
+            self.usual_offset_db += (
+                heard * (1 - OFFSET_MEMORY) * (seen["link_offset_db"] - self.usual_offset_db)
+            )
+        deadline = self.config.stages.traffic.deadline_slots(self.config)
+        if deadline and "late_share" not in seen and "link_rate" in seen:
+            is_due = seen["head_age"] > math.log2(deadline + 0.5)
+            is_too_large = seen["head_left"] > np.log2(1 + self.config.rows_per_user * seen["link_rate"])
+            self._late_frames += is_new[:, None] & is_due & is_too_large
+
+    def late_shares(self) -> np.ndarray:
+        """The share (B, N) of video frames that in their last slot had more left than the ``link_rate`` carries."""
+        return self._late_frames / np.maximum(self.slots * self.config.slot_ms / FRAME_MS, 1.0)[:, None]
+
+    def decoded(self, estimate: np.ndarray) -> tuple[np.ndarray, ...]:
+        """An ``estimate`` (B, F, N, M) in double precision, and its power on each beam and on each sub-band.
+
+        The first power (B, N, M) is a mean over the sub-bands, and the second (B, F, N) a sum over the beams. All three
+        are kept until the next sounding, so do not write to them.
+        """
+        if self._decoded is None or not np.array_equal(estimate.view(np.int64), self._decoded[0]):
+            power = np.square(estimate.real) + np.square(estimate.imag)
+            means = power.mean(axis=1), power.sum(axis=3)
+            self._decoded = estimate.view(np.int64).copy(), estimate.astype(np.complex128), *means
+        return self._decoded[1:]
 
     def usual_rates(self, seen: Observation) -> np.ndarray:
         """Each row's mean feedback (B, N), drawn towards its rate on its best beam as scaled to all rows' feedback."""

@@ -14,9 +14,10 @@ from beamgym.partial.features import FEATURES, Features, by_user
 from beamgym.partial.knowledge import Knowledge, relative
 from beamgym.partial.memory import Memory
 from beamgym.partial.offers import offer_picks
+from beamgym.partial.overview import Overview
 from beamgym.partial.rzf import CLEAR, EXACT, PREDICTED
 from beamgym.partial.sinrs import Layers, Precoding, on_beams, padded
-from beamgym.partial.truth import Downlinks, Truth, env_weights
+from beamgym.partial.truth import Downlinks, TrueSlot, Truth, env_weights
 from beamgym.policies.layers import downlinks_of
 from beamgym.policies.view import View, read_only
 from beamgym.radio.ageing import EstimateError
@@ -71,19 +72,12 @@ class PartialSchedule:
             beams: the beams (B, K) of each sub-env. By default it chooses them, for the rows that have most weight.
             weights: your own weights (B, N) on the rows' rates, in place of the ``priorities``.
         """
-        simulator = self._downlinks[0][0]
-        config, pipeline, power = simulator.config, simulator.pipeline, simulator.power
-        if any(other.power != power for other, _ in self._downlinks):
-            raise InputError("These sub-envs differ in their power. Make a PartialSchedule for each of them.")
+        config, pipeline = self._downlinks[0][0].config, self._downlinks[0][0].pipeline
         seen, lead = checked_observations(observations, config)
         given_beams = None if beams is None else checked_beams(beams, lead, config)
         self._given_weights = None if weights is None else checked_weights(weights, lead, config)
-        self._config, self._lead, batch = config, lead, len(seen["weights"])
-        if self._memory is None or self._memory.config is not config or self._memory.batch != batch:
-            self._memory = Memory(config, batch)
-        known = Knowledge(seen, config, power, self._memory)
-
-        self._weights = known.tuned_weights() if self.priorities == "tuned" else known.entry("weights")
+        known = self._knowledge(seen)
+        self._config, self._lead, self._weights = config, lead, self._priorities(known)
         if self._given_weights is not None:
             self._weights = relative(self._given_weights)
         matched = np.zeros(self._weights.shape, np.bool_)
@@ -93,6 +87,32 @@ class PartialSchedule:
         self._beams = np.sort(given_beams.astype(np.uint64), axis=1).astype(np.int64)
         self._compared = {key: seen[key].copy() for key in _COMPARED}
         self._open_slot(pipeline, known, matched)
+
+    def overview(self, observations: Observation) -> Overview:
+        """The slot that follows these ``observations``, before its beams are chosen. It needs an observed estimate.
+
+        The ``observations`` are the env's own, in the shapes that it gives them. This counts as the slot's call of
+        ``begin`` for what the schedule remembers, and ``begin`` may still follow.
+        """
+        seen, lead = checked_observations(observations, self._downlinks[0][0].config)
+        known = self._knowledge(seen)
+        return Overview(known, self._priorities(known), lead)
+
+    def true_slot(self, observations: Observation) -> TrueSlot:
+        """The true channels in the slot that follows the env's present ``observations``, for judging whole schedules.
+
+        The ``observations`` have the shapes that the env gives them. Like ``values``, this is for training, and a
+        policy needs ``knows = "instantaneous"``.
+        """
+        seen = checked_observations(observations, self._downlinks[0][0].config)[0]
+        downlinks = self._readable_downlinks(len(seen["weights"]))
+        compared = {key: seen[key] for key in _COMPARED}
+        if len(downlinks) != len(seen["weights"]) or not _is_present(compared, downlinks):
+            raise InputError(
+                "These observations are not the env's present ones, so its true channels are not theirs. Ask for the "
+                "true slot before the env steps."
+            )
+        return TrueSlot(downlinks, self._knowledge(seen))
 
     @property
     def done(self) -> bool:
@@ -177,6 +197,18 @@ class PartialSchedule:
         self._present()
         heaviest = self._true_weights().max(axis=1)
         return self._features.unit * self._per_slot * np.where(heaviest > 0, heaviest, 1.0)
+
+    def _knowledge(self, seen: Observation) -> Knowledge:
+        simulator, batch = self._downlinks[0][0], len(seen["weights"])
+        config, power = simulator.config, simulator.power
+        if any(other.power != power for other, _ in self._downlinks):
+            raise InputError("These sub-envs differ in their power. Make a PartialSchedule for each of them.")
+        if self._memory is None or self._memory.config is not config or self._memory.batch != batch:
+            self._memory = Memory(config, batch)
+        return Knowledge(seen, config, power, self._memory)
+
+    def _priorities(self, known: Knowledge) -> np.ndarray:
+        return known.tuned_weights() if self.priorities == "tuned" else known.entry("weights")
 
     def _open_slot(self, pipeline: Pipeline, known: Knowledge, matched: np.ndarray) -> None:
         """Work out all that holds for the whole slot, once its weights and beams are settled."""
@@ -265,13 +297,17 @@ class PartialSchedule:
             return self._given_weights
         return weights if self.priorities == "env" else self._weights * weights.max(axis=1, keepdims=True)
 
+    def _readable_downlinks(self, batch: int) -> Downlinks:
+        """The downlinks behind a ``batch`` of observations, if their truth may be read."""
+        if self._view is None:
+            return self._downlinks
+        self._view._require("instantaneous", "the values of picks")
+        simulator = self._downlinks[0][0]
+        return [(simulator, row) for row in range(simulator.batch)] if batch > 1 else self._downlinks
+
     def _true_downlinks(self) -> Downlinks:
         """The downlinks whose present observations ``begin`` was given, if their truth may be read."""
-        downlinks = self._downlinks
-        if self._view is not None:
-            self._view._require("instantaneous", "the values of picks")
-            if len(self._beams) > 1:
-                downlinks = [(downlinks[0][0], row) for row in range(downlinks[0][0].batch)]
+        downlinks = self._readable_downlinks(len(self._beams))
         now = [(simulator.steps[row], simulator.revisions[row]) for simulator, row in downlinks]
         if self._compared and _is_present(self._compared, downlinks):
             self._compared, self._verified = {}, now
@@ -288,7 +324,7 @@ def _is_present(seen: Observation, downlinks: Downlinks) -> bool:
     simulators = {simulator for simulator, _ in downlinks}
     for simulator in simulators:
         simulator.require_reset()
-    shown = {simulator: simulator.observe() for simulator in simulators}
+    shown = {simulator: simulator.observe(seen.keys()) for simulator in simulators}
     return all(
         np.array_equal(values, [shown[each][key][row] for each, row in downlinks])
         for key, values in seen.items()

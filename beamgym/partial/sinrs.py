@@ -168,6 +168,17 @@ class Precoding:
             trials = self._trials(layers, wanted)
             trials.write(out, self._received(trials, truth))
 
+    def received(self, picked: np.ndarray, truth: "TrueChannels") -> np.ndarray:
+        """The true SINRs (B, F, N) of whole schedules of ``picked`` rows, through the env's own stages."""
+        sinrs, counts = np.zeros(picked.shape), picked.sum(axis=2)
+        if counts.any():
+            rows = np.argsort(~picked, axis=2, kind="stable")
+            last = np.take_along_axis(rows, np.maximum(counts - 1, 0)[..., None], axis=2)
+            wanted = picked & (np.arange(picked.shape[2]) == last)
+            trials = self._trials(Layers(rows, counts - 1, picked), wanted)
+            sinrs[picked] = self._received(trials, truth)[trials.used]
+        return sinrs
+
     @cached_property
     def _error_table(self) -> np.ndarray:
         if not self.errors:
@@ -230,5 +241,10 @@ class TrueChannels:
     """
 
     def __init__(self, matrices: np.ndarray, noise: np.ndarray, repeats: int, power: float) -> None:
-        self.matrices, self.noise, self.repeats = matrices, noise, repeats
-        self.planar = _planar(matrices, power**0.5, True, repeats), _planar(noise, 1.0, False, repeats)
+        self.matrices, self.noise, self.repeats, self._power = matrices, noise, repeats, power
+
+    @cached_property
+    def planar(self) -> tuple[np.ndarray, np.ndarray]:
+        """The matrices and the noise, as ``true_sinrs`` takes them."""
+        matrices = _planar(self.matrices, self._power**0.5, True, self.repeats)
+        return matrices, _planar(self.noise, 1.0, False, self.repeats)

@@ -9,6 +9,8 @@ import numpy as np
 from beamgym.engine.simulator import Simulator
 from beamgym.engine.step import Pipeline
 from beamgym.partial.blocks import Blocks
+from beamgym.partial.knowledge import Knowledge
+from beamgym.partial.overview import GreedySchedule
 from beamgym.partial.rzf import PREDICTED
 from beamgym.partial.sinrs import Layers, Precoding, Sinrs, TrueChannels, on_beams
 from beamgym.radio.ageing import EstimateError
@@ -74,6 +76,32 @@ def _true_precoding(
         correlation, power = (_joined(list(each)) for each in zip(*parts, strict=True))
         errors = EstimateError(correlation, on_beams(power, beams))
     return Precoding(pipeline, estimate, errors, (beams != NOBODY).sum(axis=1), env_weights(downlinks), noise)
+
+
+class TrueSlot:
+    """The true channels of one slot of the ``downlinks``, on all beams. ``PartialSchedule.true_slot`` makes it.
+
+    The precoders are built on the ``known`` estimates. It stays valid after the env has stepped. In a network, the
+    neighbours send as in the latest downlink slot.
+    """
+
+    def __init__(self, downlinks: Downlinks, known: Knowledge) -> None:
+        config, self._pipeline = known.config, downlinks[0][0].pipeline
+        channels = _true_channels(downlinks, np.tile(np.arange(config.num_antennas), (len(downlinks), 1)))
+        self._matrices, self._noise = (
+            each.astype(np.complex64) for each in (channels.matrices, channels.noise)
+        )
+        self._repeats, self._power, self._errors = channels.repeats, known.power, known.errors
+        self._estimate, self._weights = known.memory.decoded(known.estimate)[0], known.entry("weights")
+
+    def sinrs(self, schedule: GreedySchedule) -> np.ndarray:
+        """The linear SINR (B, F, N) of each layer of a ``schedule``, under the env's precoder and receiver, or 0."""
+        beams, picked, errors = schedule.beams, schedule.sinrs > 0, self._errors
+        errors = errors and EstimateError(errors.correlation, on_beams(errors.power, beams))
+        estimate, counts = on_beams(self._estimate, beams), (beams != NOBODY).sum(axis=1)
+        precoding = Precoding(self._pipeline, estimate, errors, counts, self._weights, np.ones(picked.shape))
+        channels = TrueChannels(on_beams(self._matrices, beams), self._noise, self._repeats, self._power)
+        return precoding.received(picked, channels)
 
 
 class Truth:

@@ -1,6 +1,6 @@
 """A ``PartialSchedule`` as an env: a step adds a layer to each sub-band, and is paid what those layers add."""
 
-from typing import Any, SupportsFloat
+from typing import Any, SupportsFloat, cast
 
 import gymnasium as gym
 import numpy as np
@@ -10,6 +10,7 @@ from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
 from gymnasium.vector.utils import batch_space
 
 from beamgym.engine.observation import PER_USER_KEYS, Observation
+from beamgym.engine.request import Request
 from beamgym.errors import InputError
 from beamgym.partial.features import FEATURE_LIMIT, FEATURES
 from beamgym.partial.schedule import PartialSchedule
@@ -59,6 +60,7 @@ class PerLayer(gym.Wrapper, gym.utils.RecordConstructorArgs):
         gym.utils.RecordConstructorArgs.__init__(self, priorities=priorities)
         gym.Wrapper.__init__(self, env)
         self.action_space, self.observation_space = _spaces(env, env.action_space, env.observation_space)
+        self._request = Request(cast(spaces.Dict, env.observation_space))
         self._schedule, self._started = PartialSchedule(env, priorities), False
 
     def action_masks(self) -> np.ndarray:
@@ -84,7 +86,7 @@ class PerLayer(gym.Wrapper, gym.utils.RecordConstructorArgs):
         values = _paid_pick(schedule, action, np.ones(1, np.bool_))[1][0]
         info = {"values": values, "unit": schedule.unit[0]}
         if schedule.done:
-            observation, reward, terminated, truncated, played = self.env.step(schedule.action)
+            observation, reward, terminated, truncated, played = self._request.step(self.env, schedule.action)
             info |= {**played, "slot_reward": reward}
             schedule.begin(observation)
         return schedule.features[0], float(values.sum()), terminated, truncated, info
@@ -104,6 +106,7 @@ class VectorPerLayer(VectorWrapper):
         super().__init__(env)
         single = _spaces(env, env.single_action_space, env.single_observation_space)
         self.single_action_space, self.single_observation_space = single
+        self._request = Request(cast(spaces.Dict, env.single_observation_space))
         self.action_space, self.observation_space = (batch_space(each, self.num_envs) for each in single)
         self._schedule = PartialSchedule(env, priorities)
         self._ended = np.zeros(self.num_envs, np.bool_)
@@ -148,7 +151,9 @@ class VectorPerLayer(VectorWrapper):
         info: dict[str, Any] = {"values": values, "_values": playing, "unit": schedule.unit, "_unit": playing}
         terminated, truncated = np.zeros((2, self.num_envs), np.bool_)
         if schedule.done and playing.all():
-            observations, rewards, terminated, truncated, played = self.env.step(schedule.action)
+            observations, rewards, terminated, truncated, played = self._request.step(
+                self.env, schedule.action
+            )
             info |= {**played, "slot_reward": rewards, "_slot_reward": playing}
             if "final_obs" in info:
                 info["final_obs"] = self._final_features(observations, info["final_obs"], info["_final_obs"])

@@ -9,7 +9,7 @@ import pytest
 import beamgym
 from beamgym.engine.request import Request
 from beamgym.engine.simulator import Simulator
-from beamgym.wrappers import PerUser, VectorPerUser
+from beamgym.wrappers import PerLayer, PerUser, VectorPerUser
 
 SMALL = {"users": 3, "streams": 2, "beams": 3, "csi_period": 5, "max_episode_steps": 13}
 ENVS = {
@@ -153,3 +153,15 @@ def test_a_solvers_episode_makes_no_observation_after_the_reset_unless_it_has_wr
     assert set(steps) == {0}
     assert beamgym.evaluate("random", wrappers=[Spy], **keywords).geomean_rate == bare.geomean_rate
     assert set(steps) == set(range(6))
+
+
+@pytest.mark.slow
+def test_per_layer_gives_the_features_that_it_makes_of_the_whole_observation():
+    env, usual = pair(lambda: PerLayer(gym.make("BeamSched-NR-v0", **SMALL)))
+    usual.env = gym.Wrapper(usual.env)
+    for each in (env, usual):
+        each.reset(seed=0)
+    for _ in range(80):
+        action = env.action_masks().reshape(len(env.action_space), -1).argmax(axis=1)
+        np.testing.assert_equal(env.step(action)[:2], usual.step(action)[:2])
+    assert env._request.lasting and not usual._request.lasting
