@@ -38,6 +38,7 @@ nav:
       - The optimum: optimum.md
       - learning.md
       - agents.md
+      - guide-network.md
       - move-network.md
       - gradients.md
       - datasets.md

@@ -21,6 +21,7 @@ WEIGHTS = Path(__file__).with_name("weights")
 
 # A search imports the families in this order, so those that decide without torch come first.
 FAMILIES: dict[str, Any] = {
+    "guide": "agents.guide.family:GuideFamily",
     "moves": "agents.moves.family:MoveFamily",
     "pairs": "agents.pairs.family:PairFamily",
     "shared": "agents.sb3.shared_agent:SharedFamily",

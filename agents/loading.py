@@ -18,8 +18,9 @@ from beamgym.policies.view import KNOWLEDGE, View, observed_knowledge
 from beamgym.torch_files import refuse_torch_file
 
 AGENT_FILE = "agent.safetensors"
-BEST, FIRST = "pretrained", "pretrained-1"
-SHIPPED = {BEST: "moves", FIRST: "pairs"}  # the family behind each name
+BEST, FIRST, SECOND = "pretrained", "pretrained-1", "pretrained-2"
+# The families behind each name. The first that has weights for an env plays it.
+SHIPPED = {BEST: ("guide", "moves"), FIRST: ("pairs",), SECOND: ("moves",)}
 Source = str | os.PathLike[str]
 
 
@@ -37,11 +38,11 @@ def save_agent(
     """Save an agent as one safetensors file, which ``make_policy`` takes.
 
     Args:
-        model: a ``PairNetwork``, ``PairPolicy``, ``SharedPolicy``, default ``MlpPolicy`` or ``MoveWeights``. The
-            path of an agent file saves that file's model again.
+        model: a ``PairNetwork``, ``PairPolicy``, ``SharedPolicy``, default ``MlpPolicy``, ``MoveWeights`` or
+            ``GuideWeights``. The path of an agent file saves that file's model again.
         path: the file, which is replaced atomically.
         knows: the level of what it may read. None takes it from the model: a ``SharedPolicy`` or an ``MlpPolicy``
-            reads all that its env observes. A move network always keeps its own level.
+            reads all that its env observes. A move or guide network always keeps its own level.
         notes: anything that JSON can hold, to keep with it.
     """
     if isinstance(model, str | os.PathLike):
@@ -72,8 +73,8 @@ def load(path: Source, config: Config | None = None, network: str | None = None)
     With ``network``, the file must be of that family, and ``"pretrained"`` names that family's weights.
     """
     if path in SHIPPED and not (os.path.isfile(path) or Path(path, AGENT_FILE).exists()):
-        owner = network if network and path == BEST else SHIPPED[str(path)]
-        path = get_family(owner).shipped_file(config or Config()) or path
+        owners = (network,) if network and path == BEST else SHIPPED[str(path)]
+        path = _shipped_file(owners, config or Config()) or path
     refuse_torch_file(path)
     header, arrays = read_arrays(Path(path, AGENT_FILE) if Path(path).is_dir() else path, "agent")
     if not all(np.isfinite(each).all() for each in arrays.values()):
@@ -96,6 +97,10 @@ def load(path: Source, config: Config | None = None, network: str | None = None)
             f"The weights in {path} do not fit its config ({error!r}). Copy the file again, or upgrade beamgym "
             f"to {header.get('beamgym', 'a newer version')}."
         ) from error
+
+
+def _shipped_file(owners: tuple[str, ...], config: Config) -> Path | None:
+    return next(filter(None, (get_family(name).shipped_file(config) for name in owners)), None)
 
 
 def load_network(path: Source, config: Config | None = None) -> Any:
@@ -136,7 +141,7 @@ def pretrained_agent(view: View) -> Any:
 
 
 def _shipped_agent(view: View, name: str) -> Any:
-    path: Any = get_family(SHIPPED[name]).shipped_file(view.config)
+    path: Any = _shipped_file(SHIPPED[name], view.config)
     agent = saved_agent(view, path)
     agent.weights_file = path
     return agent
@@ -147,6 +152,11 @@ def first_pretrained_agent(view: View) -> Any:
     if not view.config.stages.traffic.real and not view.config.fair:
         warnings.warn(f'"{FIRST}" was trained for utility="pf". Use "{BEST}" for this one.', stacklevel=2)
     return _shipped_agent(view, FIRST)
+
+
+def second_pretrained_agent(view: View) -> Any:
+    """The second release's move network for the env. Its weights never change."""
+    return _shipped_agent(view, SECOND)
 
 
 __getattr__ = moved_names(__name__)

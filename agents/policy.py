@@ -8,9 +8,24 @@ from typing import Any
 import numpy as np
 
 from beamgym.engine.config import Config
+from beamgym.engine.observation import observed_entries
 from beamgym.errors import InputError
 
 Observation = Mapping[str, np.ndarray]
+
+
+def is_nr_cell(config: Config) -> bool:
+    """Whether the observation has the estimate and the NR link's feedback."""
+    return config.stages.link.has_blocks and "estimate" in observed_entries(config, 1)
+
+
+def require_nr_cell(config: Config) -> None:
+    """Raise ``InputError`` unless an agent for the NR cells can play an env of ``config``."""
+    if not is_nr_cell(config):
+        raise InputError(
+            "This agent reads the reported CSI and the NR link's feedback, which this env does not observe. "
+            'Make the env with csi="reported" and link="nr".'
+        )
 
 
 class Agent:

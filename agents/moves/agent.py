@@ -12,8 +12,8 @@ from agents.moves.choosing import TEMPERATURE, Guide, Result, Sample, new_sample
 from agents.moves.inputs import SEEN, setup_of
 from agents.moves.narrow import deciding as narrow_deciding
 from agents.moves.narrow import memory as narrow_memory
-from agents.moves.weights import KNOWS, LAYOUTS, MoveWeights, kind_for
-from agents.policy import Agent, Observation
+from agents.moves.weights import KNOWS, LAYOUTS, MoveWeights
+from agents.policy import Agent, Observation, require_nr_cell
 from beamgym.compute.tickets import run_with_tickets
 from beamgym.engine.observation import observed_entries
 from beamgym.errors import InputError
@@ -45,11 +45,8 @@ class MoveAgent(Agent):
 
     def __init__(self, weights: MoveWeights, view: View) -> None:
         super().__init__(view.config, KNOWS[weights.kind])
-        if weights.kind == "cell" != kind_for(view.config):
-            raise InputError(
-                "This agent reads the reported CSI and the NR link's feedback, which this env does not observe. "
-                'Make the env with csi="reported" and link="nr".'
-            )
+        if weights.kind == "cell":
+            require_nr_cell(view.config)
         self.weights, self.setup = weights, setup_of(view)
         self._memory, entries = MEMORIES[weights.kind], observed_entries(view.config, 1)
         self._observed = [(getattr(SEEN, key), key) for key in self._memory.OBSERVED if key in entries]

@@ -64,7 +64,8 @@ class MoveFamily(Family):
             f"{config.subbands} sub-bands without an NR cell": is_narrow and config.subbands > 1,
         }
         if fault := next(filter(faults.get, faults), None):
-            raise InputError(f"The move network cannot learn {fault}. Use --algo shared-ppo.")
+            algo = "shared-ppo" if is_narrow else "policy-gradient"
+            raise InputError(f"The move network cannot learn {fault}. Use --algo {algo}.")
         lost = ["precoder"] * (not stages.precoder.is_rzf) + ["link"] * stages.link.own
         if settings.varied and lost:
             raise InputError(f"The varied drops cannot keep this env's {', '.join(lost)}. Leave varied out.")

@@ -9,9 +9,9 @@ import numpy as np
 from agents.moves.cell import features as cell
 from agents.moves.narrow import features as narrow
 from agents.moves.perceptrons import MAX_WIDTH
+from agents.policy import is_nr_cell
 from beamgym.compat.agent_files import upgraded_feature
 from beamgym.engine.config import Config
-from beamgym.engine.observation import observed_entries
 
 LAYOUTS = {"narrow": narrow.LAYOUTS, "cell": cell.LAYOUTS}
 MAX_WEIGHT = 1e6  # Larger weights could overflow float32 on the way through the layers.
@@ -27,7 +27,7 @@ class MoveWeights(NamedTuple):
 
 def kind_for(config: Config) -> str:
     """``"cell"`` where the observation has the estimate and the NR link's feedback, and else ``"narrow"``."""
-    return "cell" if config.stages.link.has_blocks and "estimate" in observed_entries(config, 1) else "narrow"
+    return "cell" if is_nr_cell(config) else "narrow"
 
 
 def stored_layers(name: str, header: dict[str, Any], tensors: dict[str, np.ndarray]) -> list[np.ndarray]:

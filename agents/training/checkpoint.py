@@ -28,7 +28,7 @@ def save_checkpoint(path: str | os.PathLike[str], state: dict[str, Any]) -> None
 
 
 def load_checkpoint(path: str | os.PathLike[str]) -> dict[str, Any]:
-    """The state that ``save_checkpoint`` wrote."""
+    """The state that ``save_checkpoint`` wrote to ``path``."""
     header, tensors = read_tensors(path, "checkpoint")
 
     def unpack(value: Any) -> Any:

@@ -3,6 +3,7 @@
 import os
 from typing import Any
 
+from beamgym.plots.levels import solver_levels, with_level
 from beamgym.plots.style import new_figure, plain_label, policy_style, save_figure
 
 
@@ -19,8 +20,8 @@ def plot_curve(
         points = [row["steps"] for row in rows], [row["score"] for row in rows]
         axes.plot(*points, marker, color=colour, markersize=5, label=f"agent: {stage}")
     for name, score in experts.items():
-        style = policy_style(name)
-        axes.axhline(score, color=style["color"], linestyle=style["linestyle"], label=plain_label(name))
+        style, text = policy_style(name), with_level(plain_label(name), name, solver_levels(experts))
+        axes.axhline(score, color=style["color"], linestyle=style["linestyle"], label=text)
     axes.set(xlabel="environment steps", ylabel=label, title="On the validation drops")
     axes.ticklabel_format(axis="x", style="sci", scilimits=(-3, 4), useMathText=True)
     axes.grid(alpha=0.3)

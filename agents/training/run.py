@@ -62,7 +62,8 @@ def start(settings: Settings, folder: str | os.PathLike[str] | None = None) -> P
     if env.config.cells > 1 and not all(own_code(each).trains_in_networks for each in trainers):
         raise InputError(
             f"{settings.algo} trains in a single cell, and {settings.env} is a network of {env.config.cells}. Use "
-            "--algo shared-ppo, or train in a single cell: that agent also plays each cell of a network."
+            "--algo shared-ppo or --algo policy-gradient, or train in a single cell: that agent also plays each cell "
+            "of a network."
         )
     get_family(name).require_support(settings, env.config)
     if "counterfactual" in dict(settings.plan) and env.config.reward != KEYWORDS["reward"].default:

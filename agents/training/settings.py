@@ -60,7 +60,7 @@ class Settings(ReleasedSettings):
     """The learning rate of the last stage. None is the stage's default."""
     varied: bool = False
     """Whether imitation and counterfactual rounds also draw other sizes, SNRs and channels. For the move network, also
-    other fading, actions and traffic."""
+    other fading, actions and traffic. For the guide network, the drops come from all NR and network ids."""
     init: str | None = None
     """A saved agent to start from."""
     validation_episodes: int = 8
@@ -70,7 +70,8 @@ class Settings(ReleasedSettings):
     seed: int = 0
     """The seed of the first weights and of the training drops."""
     network: str | None = None
-    """The family to train. None is that of ``init``, or else ``"moves"`` in an NR cell and ``"pairs"`` elsewhere."""
+    """The family to train. None is that of ``init``, or else the one that has ``algo``. Where both have it, that is
+    ``"moves"`` in an NR cell and ``"pairs"`` elsewhere."""
 
     def __post_init__(self) -> None:
         one_of("algo", self.algo, algorithms())

@@ -43,7 +43,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help=f"drops in a round (default: {_DEFAULT.envs}; {shared_envs} for shared-ppo)",
     )
     add("--learning-rate", type=float, metavar="RATE", help="the learning rate of the last stage")
-    add("--network", help=f"{networks} (default: that of --init, or moves in an NR cell and else pairs)")
+    add("--network", help=f"{networks} (default: that of --init, or the one that suits --algo and the env)")
     add("--varied", action="store_true", default=None, help="also train on other sizes, SNRs and channels")
     add("--init", metavar="AGENT", help="start from this saved agent, or from pretrained")
     add("--validation-episodes", type=int, metavar="N", help=f"(default: {_DEFAULT.validation_episodes})")

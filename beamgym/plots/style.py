@@ -24,6 +24,7 @@ _POLICIES = {
     "bdma": ("#CC79A7", "v", "-"),
     "pretrained": ("#D55E00", "*", "-"),
     "pretrained-1": ("#D55E00", "1", "--"),
+    "pretrained-2": ("#D55E00", "2", ":"),
     "rzf-search": ("#882255", "P", "-"),
     "exhaustive": ("#000000", "x", "-"),
     "single-user": ("#777777", "4", ":"),

@@ -54,11 +54,12 @@ SHIPPED: dict[str, str] = {
     "greedy-instant": "baselines.standard:GreedyInstant",
     "pretrained": "agents.loading:pretrained_agent",
     "pretrained-1": "agents.loading:first_pretrained_agent",
+    "pretrained-2": "agents.loading:second_pretrained_agent",
 }
 _AGENT_LOADER = "agents.loading:saved_agent"
 _SB3_LOADER = "agents.sb3.models:sb3_model"
 # These names are earlier versions of another policy, so "all" leaves them out.
-ARCHIVED = ("pretrained-1",)
+ARCHIVED = ("pretrained-1", "pretrained-2")
 _entries: dict[str, Entry] = dict(SHIPPED)
 
 

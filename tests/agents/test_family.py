@@ -73,7 +73,7 @@ def test_the_command_knows_what_a_new_family_supports(tmp_path, capsys):
 
 def test_training_and_loading_import_no_family():
     folders = {entry.split(".")[1] for entry in family.FAMILIES.values()}
-    assert folders == {"moves", "pairs", "sb3"}
+    assert folders == {"guide", "moves", "pairs", "sb3"}
     for path in (*ROOT.glob("agents/*.py"), *ROOT.glob("agents/training/*.py")):
         imports = [
             node for node in ast.walk(ast.parse(path.read_text("utf-8"))) if isinstance(node, ast.ImportFrom)

@@ -53,6 +53,9 @@ def test_a_stored_narrow_band_network_still_makes_the_same_decisions():
 def test_an_agent_answers_recorded_observations_as_release_85adc45_did(case):
     """No env is stepped, so a correction of the simulator leaves this record valid."""
     policy, env = RECORDED[case]["policy"], gym.make("BeamSched-v0", **RECORDED[case]["keywords"])
+    policy = (
+        "pretrained-2" if policy == "pretrained" else policy
+    )  # That release's weights have this name now.
     agent = beamgym.make_policy(STORED / policy if "/" in policy else policy, env).model
     with np.load(STORED / "85adc45" / "decisions.npz") as file:
         slots = {key.partition("/")[2]: file[key] for key in file if key.startswith(f"{case}/")}
@@ -82,7 +85,7 @@ def test_every_module_of_release_85adc45_still_imports():
 
 def test_the_shipped_weights_are_small():
     sizes = [path.stat().st_size for path in WEIGHTS.glob("*.safetensors")]
-    assert len(sizes) == 4 and max(sizes) < 2e6
+    assert len(sizes) == 5 and max(sizes) < 2e6
 
 
 @pytest.mark.parametrize("env_id", ["BeamSched-v0", "BeamSched-Munich-v0"])

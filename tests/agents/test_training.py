@@ -58,6 +58,7 @@ def tensors_in(value):
         ({"algo": "sb3-a2c"}, 2),
         ({"network": "moves", "imitation_rounds": 1}, 2),
         ({"algo": "counterfactual", "keywords": TINY.keywords | CELL}, 2),
+        ({"algo": "policy-gradient", "keywords": TINY.keywords | CELL}, 2),
     ],
 )
 def test_an_interrupted_run_ends_where_an_unbroken_one_does(tmp_path, monkeypatch, changes, stop_at):

@@ -83,7 +83,7 @@ def test_every_action_is_a_whole_schedule_at_any_size(cell):
     rng = np.random.default_rng(int(cell))
     for _ in range(40):
         env = gym.make("BeamSched-v0", **random_keywords(rng, cell))
-        config, policy = env.unwrapped.config, beamgym.make_policy("pretrained", env)
+        config, policy = env.unwrapped.config, beamgym.make_policy("pretrained-2", env)
         assert policy.model.weights.kind == ("cell" if cell else "narrow")
         for action in played(env, plainly(policy), 14):
             users = (action[: -config.num_antennas].reshape(config.subbands, -1) > 0).sum(axis=1)
@@ -98,8 +98,8 @@ def test_every_action_is_a_whole_schedule_at_any_size(cell):
 @both_kinds
 def test_the_memory_is_the_same_whoever_carries_it(keywords):
     env = gym.make("BeamSched-v0", **keywords)
-    policy = beamgym.make_policy("pretrained", env)
-    expected = played(env, with_state(beamgym.make_policy("pretrained", env)))
+    policy = beamgym.make_policy("pretrained-2", env)
+    expected = played(env, with_state(beamgym.make_policy("pretrained-2", env)))
     played(env, plainly(policy), seed=1)
     for _ in range(2):  # It sees for itself that an episode starts, on new users or on the same.
         np.testing.assert_array_equal(played(env, plainly(policy)), expected)
@@ -112,8 +112,8 @@ def test_the_memory_is_the_same_whoever_carries_it(keywords):
 @both_kinds
 def test_a_batch_decides_as_single_envs_do_across_resets(keywords):
     envs = gym.make_vec("BeamSched-v0", 5, max_episode_steps=7, autoreset_mode="SameStep", **keywords)
-    together = beamgym.make_policy("pretrained", envs)
-    singles = [beamgym.make_policy("pretrained", gym.make("BeamSched-v0", **keywords)) for _ in range(5)]
+    together = beamgym.make_policy("pretrained-2", envs)
+    singles = [beamgym.make_policy("pretrained-2", gym.make("BeamSched-v0", **keywords)) for _ in range(5)]
     observation = envs.reset(seed=0)[0]
     for step in range(16):
         actions = together.predict(observation)[0]
@@ -128,7 +128,7 @@ def test_a_batch_decides_as_single_envs_do_across_resets(keywords):
 @both_kinds
 def test_a_state_is_left_as_it_was_and_a_foreign_one_is_refused(keywords):
     env = gym.make("BeamSched-v0", **keywords)
-    policy, observation = beamgym.make_policy("pretrained", env), env.reset(seed=0)[0]
+    policy, observation = beamgym.make_policy("pretrained-2", env), env.reset(seed=0)[0]
     action, state = policy.predict(observation)
     kept, observation = copy.deepcopy(state), env.step(action)[0]
     policy.predict(observation, state)
@@ -140,7 +140,7 @@ def test_a_state_is_left_as_it_was_and_a_foreign_one_is_refused(keywords):
 
 def test_remembered_picks_that_fit_no_schedule_are_dropped():
     env = gym.make("BeamSched-v0", **SIZES)
-    policy, observation = beamgym.make_policy("pretrained", env), env.reset(seed=0)[0]
+    policy, observation = beamgym.make_policy("pretrained-2", env), env.reset(seed=0)[0]
     action, state = policy.predict(observation)
     Memory(*state).picks[:] = 10**9
     np.testing.assert_array_equal(policy.predict(observation, state)[0], action)
@@ -151,7 +151,7 @@ def test_sampling_follows_numpys_seed(keywords):
     env, runs = gym.make("BeamSched-v0", **keywords), []
     for seed in (0, 0, 1):
         np.random.seed(seed)  # noqa: NPY002
-        policy = beamgym.make_policy("pretrained", env)
+        policy = beamgym.make_policy("pretrained-2", env)
         runs.append(played(env, lambda observation, p=policy: p.predict(observation, deterministic=False)[0]))
     assert (runs[0] == runs[1]).all() and (runs[0] != runs[2]).any()
 
@@ -159,7 +159,7 @@ def test_sampling_follows_numpys_seed(keywords):
 @both_kinds
 def test_an_observation_that_does_not_fit_is_refused(keywords):
     env = gym.make("BeamSched-v0", **keywords)
-    agent, observation = beamgym.make_policy("pretrained", env).model, env.reset(seed=0)[0]
+    agent, observation = beamgym.make_policy("pretrained-2", env).model, env.reset(seed=0)[0]
     changes = [
         ({"beam_power": np.zeros((9, 8))}, "beam_power of shape"),
         ({"queues": np.zeros(4)}, "no queues"),
@@ -174,14 +174,14 @@ def test_an_observation_that_does_not_fit_is_refused(keywords):
 @both_kinds
 def test_nan_in_an_observation_is_warned_of_and_does_not_stay_in_the_memory(keywords):
     env = gym.make("BeamSched-v0", **keywords)
-    policy, observation = beamgym.make_policy("pretrained", env), env.reset(seed=0)[0]
+    policy, observation = beamgym.make_policy("pretrained-2", env), env.reset(seed=0)[0]
     with pytest.warns(UserWarning, match="outside the env's observation space"):
         action, state = policy.predict({key: value * np.nan for key, value in observation.items()})
     assert env.action_space.contains(action) and all(np.isfinite(each).all() for each in state)
 
 
 def test_the_cells_agent_is_refused_where_nothing_is_reported():
-    weights = load_moves("pretrained", gym.make("BeamSched-v0", **SIZES, **CELL).unwrapped.config)
+    weights = load_moves("pretrained-2", gym.make("BeamSched-v0", **SIZES, **CELL).unwrapped.config)
     with pytest.raises(beamgym.InputError, match='csi="reported"'):
         beamgym.make_policy(lambda view: MoveAgent(weights, view), gym.make("BeamSched-v0"))
 
@@ -189,7 +189,7 @@ def test_the_cells_agent_is_refused_where_nothing_is_reported():
 @both_kinds
 def test_the_order_of_the_users_does_not_matter(keywords):
     env, order = gym.make("BeamSched-v0", **keywords), np.random.default_rng(0).permutation(9)
-    own, other = (beamgym.make_policy("pretrained", env) for _ in range(2))
+    own, other = (beamgym.make_policy("pretrained-2", env) for _ in range(2))
     observation, same = env.reset(seed=3)[0], []
     for _ in range(15):
         moved = {
@@ -206,7 +206,7 @@ def test_the_residuals_tell_a_steady_line_of_sight_from_a_fading_one():
     squares = {}
     for los in ("rayleigh", "steady"):
         env = gym.make("BeamSched-v0", los=los)
-        policy = beamgym.make_policy("pretrained", env)
+        policy = beamgym.make_policy("pretrained-2", env)
         observation, state = env.reset(seed=0)[0], None
         for _ in range(40):
             action, state = policy.predict(observation, state)
@@ -217,7 +217,7 @@ def test_the_residuals_tell_a_steady_line_of_sight_from_a_fading_one():
 
 def test_the_rates_of_a_schedule_that_it_did_not_choose_teach_it_nothing():
     env = gym.make("BeamSched-v0", **SIZES)
-    agent, other = beamgym.make_policy("pretrained", env), beamgym.make_policy("random", env)
+    agent, other = beamgym.make_policy("pretrained-2", env), beamgym.make_policy("random", env)
     observation = env.reset(seed=0)[0]
     for _ in range(3):
         state = agent.predict(observation)[1]
@@ -234,13 +234,13 @@ def test_the_rates_of_a_schedule_that_it_did_not_choose_teach_it_nothing():
     ],
 )
 def test_it_carries_over_to_other_radios(env_id, keywords, rival, lead):
-    ours, theirs = beamgym.compare(["pretrained", rival], env_id, episodes=2, **keywords)
+    ours, theirs = beamgym.compare(["pretrained-2", rival], env_id, episodes=2, **keywords)
     assert ours.geomean_rate > lead * theirs.geomean_rate
 
 
 def test_choosing_the_powers_gains_over_equal_ones():
     chosen, equal, plain = (
-        beamgym.evaluate("pretrained", episodes=2, **keywords).geomean_rate
+        beamgym.evaluate("pretrained-2", episodes=2, **keywords).geomean_rate
         for keywords in ({"action": "powers"}, {"power": "per_user"}, {})
     )
     assert chosen > equal and chosen > 1.03 * plain
@@ -248,14 +248,14 @@ def test_choosing_the_powers_gains_over_equal_ones():
 
 def test_it_is_late_less_often_than_the_best_solver():
     ours, theirs = beamgym.compare(
-        ["pretrained", "robust-greedy"], "BeamSched-NR-XR-v0", 3, max_episode_steps=400
+        ["pretrained-2", "robust-greedy"], "BeamSched-NR-XR-v0", 3, max_episode_steps=400
     )
     assert ours.late_share < 0.9 * theirs.late_share
 
 
 def test_the_network_decides_and_no_solver_does():
     keywords = SIZES | CELL
-    weights = load_moves("pretrained", gym.make("BeamSched-v0", **keywords).unwrapped.config)
+    weights = load_moves("pretrained-2", gym.make("BeamSched-v0", **keywords).unwrapped.config)
     weights.layers["moves"][-1][:] = 0.0
     assert beamgym.evaluate(lambda view: MoveAgent(weights, view), episodes=1, **keywords).sum_rate == 0.0
 
@@ -265,7 +265,7 @@ def test_deciding_imports_neither_torch_nor_a_solver():
 import sys, gymnasium as gym, beamgym
 for keywords in ({SIZES}, {SIZES | CELL}):
     env = gym.make("BeamSched-v0", **keywords)
-    beamgym.make_policy("pretrained", env).predict(env.reset(seed=0)[0])
+    beamgym.make_policy("pretrained-2", env).predict(env.reset(seed=0)[0])
 print([name for name in ("torch", "stable_baselines3", "baselines", "agents.moves") if name in sys.modules])
 """
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
