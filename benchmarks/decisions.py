@@ -9,7 +9,8 @@ from beamgym.compute.threads import THREADS_VARIABLE
 from benchmarks.release import RELEASE, ROOT, Version, release
 from benchmarks.timing import Table, duration
 
-POLICIES = ("robust-greedy", "pretrained")
+# Each policy, and the name in the release of the one that it is held against.
+POLICIES = {"robust-greedy": "robust-greedy", "pretrained-2": "pretrained", "pretrained": "pretrained"}
 RELEASED_ENV, NEW_ENV = "BeamSched-NR-v0", "BeamSched-NR-v1"
 DROPS, SETTLING_TURNS, TURNS = 4, 3, 8
 # For each seed that it reads, it plays one period of sounding, and prints the mean time of a downlink slot's decision.
@@ -32,12 +33,12 @@ for seed in map(int, sys.stdin):
 """
 
 
-def decision_times(versions: list[Version], env_id: str, policy: str) -> list[list[float]]:
-    """Each version's time in each turn. They are processes with one thread, which take turns on the same drops."""
+def decision_times(versions: list[tuple[Version, str]], env_id: str) -> list[list[float]]:
+    """The time of each version's policy in each turn. They are one-thread processes, and play the same drops."""
     times: list[list[float]] = [[] for _ in versions]
     with ExitStack() as stack:
-        words, threads = ("-c", PLAYER, env_id, policy), {THREADS_VARIABLE: "1"}
-        players = [stack.enter_context(each.start(*words, **threads)) for each in versions]
+        words, threads = ("-c", PLAYER, env_id), {THREADS_VARIABLE: "1"}
+        players = [stack.enter_context(each.start(*words, policy, **threads)) for each, policy in versions]
         for seed in range(DROPS):
             for turn in range(-SETTLING_TURNS, TURNS):
                 for player, taken in zip(players, times, strict=True):
@@ -54,8 +55,9 @@ def against_release() -> Table:
     for env_id in RELEASED_ENV, NEW_ENV:
         slot = gym.make(env_id).unwrapped.config.slot_ms / 1e3
         old = release() if env_id == RELEASED_ENV else None
-        for policy in POLICIES:
-            ours, *theirs = decision_times([Version(ROOT), *filter(None, [old])], env_id, policy)
+        for policy, released in POLICIES.items():
+            versions = [(Version(ROOT), policy), *([(old, released)] if old else [])]
+            ours, *theirs = decision_times(versions, env_id)
             taken, earlier = statistics.median(ours), ["", ""]
             if theirs:
                 ratio = statistics.median(then / now for now, then in zip(ours, theirs[0], strict=True))

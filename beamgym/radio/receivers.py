@@ -6,7 +6,7 @@ cells and the noise, then a combiner v gives the SINR ``|vᴴ g|² / (vᴴ Z v)`
 
 from abc import ABC, abstractmethod
 from functools import partial
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -80,10 +80,9 @@ class Combiner(Receiver, ABC):
         paths, width = self._paths, self.config.user_layers
         noise = paths.noise_covariance[:, None] if noise is None else noise
         schedules = grant.envs, gains, grant.users, grant.beams, grant.sizes
-        work = partial(
-            receive_layers, paths.factors, paths.turns, noise, width, self.batch.power, *schedules, *arrays
-        )
-        run_in_slices(work, len(gains), self._least_slice)
+        radio = paths.factors, paths.turns, noise, width, self.batch.power
+        arguments: tuple[Any, ...] = (*radio, *schedules, *arrays)
+        run_in_slices(partial(receive_layers, *arguments), len(gains), self._least_slice)
 
 
 class InterferenceRejection(Combiner):
