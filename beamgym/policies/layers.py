@@ -21,6 +21,7 @@ _KEEP_VALUES = {
 }
 _NORMALISERS = {"VecNormalize", "NormalizeObservation", "Normalised"}
 _KINDS = ("observation", "action")
+_LARGE_ENTRY = 10_000  # numbers
 
 
 def layers_of(env: Any) -> Iterator[Any]:
@@ -97,8 +98,16 @@ class Bounds:
         self.space = space
         boxes: list[Any] = list(space.values())
         self._keys, self._shapes = list(space.spaces), [box.shape for box in boxes]
+        # A large entry with one pair of bounds is checked by its extremes, which needs no copy of it.
+        self._large = {
+            index: (box.low.flat[0], box.high.flat[0])
+            for index, box in enumerate(boxes)
+            if box.low.size > _LARGE_ENTRY and not (np.ptp(box.low) or np.ptp(box.high))
+        }
+        self._small = [index for index in range(len(boxes)) if index not in self._large]
         self._low, self._high = (
-            np.concatenate([getattr(x, end) for x in boxes], None) for end in ("low", "high")
+            np.concatenate([getattr(boxes[index], end) for index in self._small], None)
+            for end in ("low", "high")
         )
 
     def broken_by(self, observation: Observation) -> bool:
@@ -106,7 +115,10 @@ class Bounds:
         entries: list[Any] = [observation.get(key) for key in self._keys]
         if [getattr(each, "shape", None) for each in entries] != self._shapes:
             return out_of_bounds(observation, self.space)
-        values = np.concatenate(entries, None)
+        for index, (low, high) in self._large.items():
+            if not (low <= entries[index].min() and entries[index].max() <= high):
+                return True
+        values = np.concatenate([entries[index] for index in self._small], None)
         return bool(np.count_nonzero((values >= self._low) & (values <= self._high)) < len(values))
 
 
