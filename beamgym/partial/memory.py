@@ -151,6 +151,4 @@ class Memory:
             else:
                 ageing.learn(env, older, newer, max(self._ages[env] + 1 - ages[env], 1))
         self._ages = ages
-        rows, beams = (np.tile(np.arange(count), (self.batch, 1)) for count in gain.shape[1:])
-        correlation, power = ageing.errors(np.arange(self.batch), ages, rows[:, None], beams)
-        return EstimateError(correlation[:, 0], power[:, 0])
+        return ageing.all_errors(np.arange(self.batch), ages)

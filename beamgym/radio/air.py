@@ -46,15 +46,11 @@ class Air:
     ) -> None:
         self._paths, self._fading, self._sounding, self._config = paths, fading, sounding, precoder.config
         self._precoder, self._receiver, self._network = precoder, receiver, network
-        self._combines, self._spare_antennas = (
-            isinstance(receiver, Combiner),
-            receiver.spare_antennas(self._config),
-        )
         config = self._config
-        per_entry = config.streams + paths.factors.shape[3] * paths.sharing
-        self._least_slice = -(
-            -PRODUCTS_PER_THREAD // (config.subbands * config.streams * config.beams * per_entry)
-        )
+        self._combines, self._spare_antennas = isinstance(receiver, Combiner), receiver.spare_antennas(config)
+        entries = config.subbands * config.streams * config.beams
+        products = entries * (config.streams + paths.factors.shape[3] * paths.sharing)
+        self._least_slice = -(-PRODUCTS_PER_THREAD // products)
         if precoder.own or receiver.own:  # A user's code gets the whole batch, on the caller's thread.
             self._least_slice = precoder.batch.size
 
