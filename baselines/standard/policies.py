@@ -19,7 +19,7 @@ from baselines.standard.slot import NO_CHANNELS, Slot, exact_slot
 from beamgym.config import truth
 from beamgym.errors import InputError, real_number, whole_number
 from beamgym.mac.beams import LEAKED_SHARE
-from beamgym.mac.priorities import RESEND_BONUS, RESEND_SHARE, resends_first
+from beamgym.mac.priorities import LEAST_CORRELATION, RESEND_BONUS, RESEND_SHARE, resends_first
 from beamgym.mac.schedule import Schedule
 from beamgym.policies.view import BatchView, View
 from beamgym.radio.ageing import EstimateError
@@ -31,7 +31,6 @@ NR_ALPHA = 0.5
 MAX_CAUTION = MAX_DRAFTS = 16
 IRC_MARGIN_SHARE = 1 / 3  # Users who cancel interference bear more layers, so the margin in dB is this share.
 LEAK_SHARE = 0.5  # of the power, that is taken to go to other users where their leak is not worked out
-LEAST_CORRELATION = 0.05  # keeps what is taken off a stale estimate's SINR finite
 
 
 class StandardSolver(Solver):

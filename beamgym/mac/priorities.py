@@ -8,11 +8,11 @@ LONG_TERM_SHARE = 0.9  # of the rate that proportional fairness divides by
 SETTLING_SLOTS = 100  # Until then, the long-term average rates tell too little, and their share is less.
 UNSATISFIED_LATE_SHARE = 0.02  # A video user with more late frames is unlikely to end up satisfied.
 UNSATISFIED_WEIGHT = 0.03
-RESEND_SHARE = (
-    0.12  # A failed block has kept most of its information, so its next try is sized for this share of it.
-)
+# A failed block has kept most of its information, so its next try is sized for this share of it.
+RESEND_SHARE = 0.12
 RESEND_PRIORITY = 3.0  # multiplies the weight of a user with a failed block, where packets have a deadline
 RESEND_BONUS = 1.5  # in bit/s/Hz, for the first layer of a failed block, since its user can send nothing else
+LEAST_CORRELATION = 0.05  # keeps what is taken off a stale estimate's SINR finite
 
 
 def with_long_memory(weights: np.ndarray, average_rate: np.ndarray, step: Any) -> np.ndarray:

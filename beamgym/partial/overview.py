@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from beamgym.errors import InputError
 from beamgym.mac.beams import LEAKED_SHARE, RESEND_DEMAND, covering_beams
-from beamgym.mac.priorities import RESEND_BONUS, RESEND_SHARE
+from beamgym.mac.priorities import LEAST_CORRELATION, RESEND_BONUS, RESEND_SHARE
 from beamgym.own import load_entry
 from beamgym.partial.blocks import GAP
 from beamgym.partial.checks import checked_beams, checked_reals
@@ -34,7 +34,6 @@ ROW_FEATURES = (
 """As with ``FEATURES``, one whose definition changes takes a new name."""
 
 LEAST_SINR = 10**-0.2  # Under this SINR, the NR link's lowest MCS begins to fail.
-LEAST_CORRELATION = 0.05  # keeps what is taken off a stale estimate's SINR finite
 _NO_ERROR = np.zeros((0, 0))
 _TINY = 1e-30
 
